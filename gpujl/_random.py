@@ -1,0 +1,64 @@
+"""The counter-based generator behind every matrix. docs/matrices.md is its specification.
+
+``mix`` is plain unsigned arithmetic, so NumPy, Numba and Numba CUDA all run this one copy.
+"""
+
+from enum import IntEnum
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_FEISTEL_ROUNDS = 12
+
+
+class Stream(IntEnum):
+    """Independent uses of one seed. The numbers are part of the matrices: never change one."""
+
+    SIGNS = 0
+    SAMPLE_COLUMNS = 1
+    SAMPLE_SIGNS = 2
+    SPARSE = 3
+    GAUSSIAN = 4
+    RADEMACHER = 5
+    ACHLIOPTAS = 6
+    TUG_OF_WAR = 7
+    STABLE = 8
+
+
+def mix(key: Any, index: Any) -> Any:
+    """Output number ``index`` of SplitMix64 started at ``key``. Both are uint64."""
+    z = key + GOLDEN * (index + np.uint64(1))
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+def word(key: Any, index: Any) -> Any:
+    """``mix`` for any non-negative integers, or arrays of them that broadcast."""
+    with np.errstate(over="ignore"):
+        return mix(np.asarray(key, np.uint64), np.asarray(index, np.uint64))
+
+
+@lru_cache(maxsize=256)
+def stream_key(seed: int, stream: Stream) -> np.uint64:
+    return word(word(seed, 0), int(stream))
+
+
+def signs(key: Any, index: np.ndarray) -> np.ndarray:
+    """+1 or -1 for each index, as int8: one word serves 64 consecutive indices."""
+    index = index.astype(np.uint64)
+    return 1 - 2 * (word(key, index >> 6) >> (index & 63) & 1).astype(np.int8)
+
+
+def permute(key: Any, index: np.ndarray, bits: int) -> np.ndarray:
+    """Where a random permutation of ``range(2**bits)`` sends each index: a Feistel network."""
+    sizes = (bits // 2, bits - bits // 2)
+    index = index.astype(np.uint64)
+    halves = [index & ((1 << sizes[0]) - 1), index >> sizes[0]]
+    for step in range(_FEISTEL_ROUNDS):
+        side = step % 2
+        noise = word(word(key, step), halves[1 - side])
+        halves[side] = halves[side] ^ (noise & ((1 << sizes[side]) - 1))
+    return (halves[1] << sizes[0] | halves[0]).astype(np.int64)

@@ -1,0 +1,15 @@
+"""The ``cpu`` back end: fused Numba kernels on explicit vectors, run by a pool of threads."""
+
+from gpujl.backends.cpu.hadamard import hadamard, signs
+from gpujl.backends.cpu.hashed import hashed, hashed_adjoint, hashed_csr
+from gpujl.backends.cpu.sampled import sampled, sampled_adjoint
+
+__all__ = [
+    "hadamard",
+    "hashed",
+    "hashed_adjoint",
+    "hashed_csr",
+    "sampled",
+    "sampled_adjoint",
+    "signs",
+]

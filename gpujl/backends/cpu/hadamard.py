@@ -1,0 +1,111 @@
+"""The batched transform and the sign diagonal."""
+
+import numpy as np
+
+from gpujl._threads import run_tasks
+from gpujl.backends.arrays import spans, sum_dtype
+from gpujl.backends.cpu import tasks
+from gpujl.backends.cpu.butterflies import combine, lane_bits, passes, transform
+from gpujl.backends.cpu.jit import Kernel
+from gpujl.backends.cpu.rows import SPARE, aligned, fill_signs, move_row, row
+from gpujl.backends.cpu.simd import address, at, copy, itemsize, lanes, pointer_like, start
+from gpujl.backends.operators import Hadamard, Signs
+
+_BLOCK_BITS = 20  # Wider rows are transformed in blocks, which threads share, and then combined.
+_SCRATCH_BITS = 16  # Wider blocks are worked on in the output, since both would not fit in cache.
+_AHEAD = 4096  # The least distance in bytes at which prefetching hides the memory's latency.
+
+
+@Kernel
+def _flip(
+    x: np.ndarray, out: np.ndarray, key: np.uint64, first: int, words: np.ndarray, scratch: np.ndarray
+) -> None:
+    fill_signs(start(words), key, first, x.shape[1])
+    for r in range(x.shape[0]):
+        move_row(row(x, r), row(out, r), x.shape[1], 1.0, start(words), aligned(scratch))
+
+
+def signs(op: Signs, x: np.ndarray, out: np.ndarray) -> None:
+    def apply(x: np.ndarray, out: np.ndarray, first: int) -> None:
+        _flip(x, out, op.key, first, sign_words(x.shape[1]), tasks.scratch(0, out.dtype))
+
+    tasks.run_mapping(apply, x, out, 1 << _BLOCK_BITS)
+
+
+def sign_words(count: int) -> np.ndarray:
+    return np.zeros((count + SPARE) // 64 + 1, np.uint64)
+
+
+@Kernel
+def _transform_rows(
+    x: np.ndarray, out: np.ndarray, bits: int, signed: int, key: np.uint64, first: int,
+    scale: float, words: np.ndarray, scratch: np.ndarray, in_output: int,
+) -> None:  # fmt: skip
+    width, spare = x.shape[1], aligned(scratch)
+    work = at(spare, SPARE)
+    bits = max(bits, lane_bits(work))
+    if signed:
+        fill_signs(start(words), key, first, width)
+    size = itemsize(start(x))
+    pace = -(-lanes(work) * size // passes(bits, work))
+    rows_ahead = -(-_AHEAD // (width * size))
+    for r in range(x.shape[0]):
+        target, ahead = row(out, r), address(row(x, r + rows_ahead))
+        if width < lanes(work):
+            target = pointer_like(target, address(work))
+        if in_output:
+            work = pointer_like(work, address(target))
+        if bits > _SCRATCH_BITS:
+            ahead, pace = address(spare), 0
+        transform(row(x, r), width, target, bits, start(words), scale, work, spare, ahead, pace)
+        if width < lanes(work):
+            copy(target, row(out, r), width)
+
+
+@Kernel
+def _combine(
+    src: np.ndarray, dst: np.ndarray, done: int, radix: int, scale: float, first: int, count: int
+) -> None:
+    """Stages ``done`` to ``done + radix`` of one row, for ``count`` butterflies from ``first``."""
+    source, target, stride = start(src), start(dst), 1 << done
+    for n in range(first, first + count, lanes(source)):
+        i = (n >> done << (done + radix)) + (n & (stride - 1))
+        combine(at(source, i), at(target, i), stride, radix, None, 0, scale, address(source), 0)
+
+
+def _blocks(op: Hadamard, bits: int, scale: float) -> tasks.Apply:
+    def apply(x: np.ndarray, out: np.ndarray, first: int) -> None:
+        in_output = bits > _SCRATCH_BITS and out.itemsize > 2
+        scratch = tasks.scratch(0 if in_output else max(x.shape[1], SPARE), out.dtype)
+        signed, key = op.key is not None, op.key or np.uint64(0)
+        words = sign_words(x.shape[1])
+        _transform_rows(x, out, bits, signed, key, first, scale, words, scratch, in_output)
+
+    return apply
+
+
+def hadamard(op: Hadamard, x: np.ndarray, out: np.ndarray) -> None:
+    bits = op.in_dim.bit_length() - 1
+    if bits <= _BLOCK_BITS:
+        return tasks.run_mapping(_blocks(op, bits, op.scale), x, out, op.in_dim)
+    # One rounding at the end means that a 16-bit row is held in float32 between passes.
+    direct = tasks.ready(out, sum_dtype(out.dtype))
+    held = None if direct else np.empty((1, op.in_dim), sum_dtype(out.dtype))
+    for r in spans(len(x), 1):
+        work = out[r] if held is None else held
+        tasks.run_mapping(_blocks(op, _BLOCK_BITS, 1.0), x[r], work, 1 << _BLOCK_BITS)
+        for done in range(_BLOCK_BITS, bits, 3):
+            radix = min(3, bits - done)
+            last = done + radix == bits
+            target = out[r] if last and tasks.ready(out, out.dtype) else work
+            _combine_row(work, target, done, radix, op.scale if last else 1.0)
+        if not tasks.ready(out, out.dtype):
+            tasks.assign(out[r], work)
+
+
+def _combine_row(src: np.ndarray, dst: np.ndarray, done: int, radix: int, scale: float) -> None:
+    count = 1 << (_BLOCK_BITS - radix)
+    run_tasks(
+        lambda first: _combine(src, dst, done, radix, scale, first, count),
+        range(0, src.size >> radix, count),
+    )

@@ -1,0 +1,58 @@
+"""Small steps that the kernels share."""
+
+import numpy as np
+
+from gpujl.backends.cpu.jit import helper, inlined, mix
+from gpujl.backends.cpu.simd import (
+    Pointer,
+    address,
+    at,
+    copy,
+    itemsize,
+    lanes,
+    move,
+    pointer_like,
+    start,
+)
+
+# A kernel's scratch opens with this many elements for ragged ends: the most it loads at once.
+SPARE = 256
+
+
+@inlined
+def row(a: np.ndarray, index: int) -> Pointer:
+    return pointer_like(start(a), address(start(a)) + index * a.strides[0])
+
+
+@inlined
+def row_step(a: np.ndarray) -> int:
+    return a.strides[0] // itemsize(start(a))
+
+
+@inlined
+def aligned(scratch: np.ndarray) -> Pointer:
+    """The first cache line of ``scratch``."""
+    return pointer_like(start(scratch), (address(start(scratch)) + 63) & -64)
+
+
+@inlined
+def fill_signs(bits: Pointer, key: np.uint64, first: int, count: int) -> None:
+    """The sign bits of ``count`` columns from ``first``, a multiple of 64."""
+    for i in range((count + 63) >> 6):
+        bits[i] = mix(key, np.uint64((first >> 6) + i))
+
+
+@helper
+def move_row(
+    src: Pointer, dst: Pointer, count: int, scale: float, sign_bits: Pointer, spare: Pointer
+) -> None:
+    """``dst = scale * src``, flipped by ``sign_bits`` unless None, touching ``count`` elements."""
+    step = lanes(src)
+    whole = count & -step
+    for i in range(0, whole, step):
+        move(at(src, i), at(dst, i), scale, sign_bits, i)
+    if whole < count:
+        source, target = pointer_like(src, address(spare)), pointer_like(dst, address(spare))
+        copy(at(src, whole), source, count - whole)
+        move(source, target, scale, sign_bits, whole)
+        copy(target, at(dst, whole), count - whole)

@@ -1,0 +1,151 @@
+"""FJLT and SRHT: signs, padding, butterflies, sampling and scale in one pass.
+
+H_p is the Kronecker product of H_(p/B) and H_B. So point (high, low) of H D x is the sum over
+blocks b of (-1)^popcount(high & b) times point ``low`` of that block's own transform. Each block
+is transformed in cache, and only the sampled points are summed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpujl.backends.arrays import sum_dtype
+from gpujl.backends.cpu import tasks
+from gpujl.backends.cpu.butterflies import passes, transform
+from gpujl.backends.cpu.hadamard import sign_words
+from gpujl.backends.cpu.jit import Kernel, helper
+from gpujl.backends.cpu.rows import SPARE, aligned, fill_signs, move_row, row
+from gpujl.backends.cpu.simd import (
+    Pointer,
+    add_gathered,
+    address,
+    at,
+    clear,
+    itemsize,
+    lanes,
+    prefetch,
+    start,
+)
+from gpujl.backends.operators import Sampled
+
+_AHEAD = 4096
+
+
+class _Plan(NamedTuple):
+    """The samples, split at the block size and padded to whole vectors with weight 0."""
+
+    bits: int
+    low: np.ndarray
+    high: np.ndarray
+    weights: np.ndarray
+    segment: int
+    scratch: int
+
+
+def _plan(op: Sampled, dtype: np.dtype) -> _Plan:
+    def build() -> _Plan:
+        # Sampling costs the same for every block, so a block is several times the sample.
+        bits = max(4, min(op.bits, max(15, min(24, (8 * op.columns.size - 1).bit_length()))))
+        padding = ((0, 0), (0, -op.out_dim % tasks.ROW_GROUP))
+        columns, weights = np.pad(op.columns, padding), np.pad(op.weights, padding).astype(dtype)
+        low, high = (columns & ((1 << bits) - 1)).astype(np.uint32), columns >> bits
+        scratch = (1 << bits) + columns.shape[1] + columns.size
+        return _Plan(bits, low, high, weights, 1 << max(20, bits + 1), scratch)
+
+    dtype = sum_dtype(dtype)
+    return op.table(("cpu", dtype), build)
+
+
+@helper
+def _block_weights(weights: Pointer, high: Pointer, count: int, block: int, room: Pointer) -> Pointer:
+    """The weights times (-1)^popcount(high & block)."""
+    if block == 0:
+        return weights
+    for t in range(count):
+        shared = high[t] & block
+        for shift in (32, 16, 8, 4, 2, 1):
+            shared ^= shared >> shift
+        room[t] = -weights[t] if shared & 1 else weights[t]
+    return room
+
+
+@Kernel
+def _forward(
+    x: np.ndarray, out: np.ndarray, first: int, key: np.uint64, scale: float, bits: int,
+    low: np.ndarray, high: np.ndarray, weights: np.ndarray, words: np.ndarray, scratch: np.ndarray,
+) -> None:  # fmt: skip
+    width, size, padded = x.shape[1], 1 << bits, low.shape[1]
+    spare = aligned(scratch)
+    work = at(spare, SPARE)
+    sums = at(work, size)
+    step = lanes(work)
+    fill_signs(start(words), key, first, width)
+
+    # Spread the prefetching of the next block evenly over this one's butterflies and sampling.
+    block_bytes = min(width, size) * itemsize(start(x))
+    slots = (size * (passes(bits, work) - 1) + min(width, size) + 4 * low.size) // step
+    pace = min(64, -(-block_bytes // slots))
+    rows_ahead = -(-_AHEAD // block_bytes)
+
+    for r in range(x.shape[0]):
+        clear(sums, padded)
+        for column in range(0, width, size):
+            source = at(row(x, r), column)
+            ahead = address(at(source, size) if column + size < width else row(x, r + rows_ahead))
+            signs = at(start(words), column >> 6)
+            ahead = transform(source, width - column, work, bits, signs, None, work, spare, ahead, pace)
+            block = (first + column) >> bits
+            signed = _block_weights(start(weights), start(high), low.size, block, at(sums, padded))
+            for t in range(0, low.size, padded):
+                for i in range(0, padded, step):
+                    prefetch(ahead)
+                    prefetch(ahead + 2 * pace)
+                    ahead += 4 * pace
+                    add_gathered(work, at(start(low), t + i), at(signed, t + i), at(sums, i))
+        move_row(sums, row(out, r), out.shape[1], scale, None, spare)
+
+
+@Kernel
+def _adjoint(
+    y: np.ndarray, out: np.ndarray, first: int, key: np.uint64, scale: float, bits: int,
+    low: np.ndarray, high: np.ndarray, weights: np.ndarray, words: np.ndarray, scratch: np.ndarray,
+) -> None:  # fmt: skip
+    width, size, padded = out.shape[1], 1 << bits, low.shape[1]
+    spare = aligned(scratch)
+    work = at(spare, SPARE)
+    values, places = at(work, size), start(low)
+    fill_signs(start(words), key, first, width)
+    slots = size * passes(bits, work) // lanes(work)
+    pace = -(-min(width, size) * itemsize(start(out)) // slots)
+
+    for r in range(y.shape[0]):
+        move_row(row(y, r), values, y.shape[1], 1.0, None, spare)
+        for column in range(0, width, size):
+            block = (first + column) >> bits
+            signed = _block_weights(start(weights), start(high), low.size, block, at(values, padded))
+            clear(work, size)
+            for t in range(0, low.size, padded):
+                for i in range(y.shape[1]):
+                    work[places[t + i]] += signed[t + i] * values[i]
+            target, signs = at(row(out, r), column), at(start(words), column >> 6)
+            transform(work, size, work, bits, None, None, work, spare, address(target), pace)
+            move_row(work, target, min(size, width - column), scale, signs, spare)
+
+
+def _bound(kernel: Kernel, op: Sampled, plan: _Plan) -> tasks.Apply:
+    def apply(x: np.ndarray, out: np.ndarray, first: int) -> None:
+        words = sign_words(min(op.in_dim, plan.segment))
+        scratch = tasks.scratch(plan.scratch, out.dtype)
+        kernel(x, out, first, op.key, op.scale, *plan[:4], words, scratch)
+
+    return apply
+
+
+def sampled(op: Sampled, x: np.ndarray, out: np.ndarray) -> None:
+    plan = _plan(op, out.dtype)
+    tasks.run_summing(_bound(_forward, op, plan), x, out, plan.segment)
+
+
+def sampled_adjoint(op: Sampled, y: np.ndarray, out: np.ndarray) -> None:
+    plan = _plan(op, out.dtype)
+    tasks.run_spreading(_bound(_adjoint, op, plan), y, out, plan.segment)

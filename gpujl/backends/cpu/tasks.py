@@ -1,0 +1,137 @@
+"""Cutting a batch into tasks for threads, and giving each task arrays that a kernel can take."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gpujl._threads import run_tasks
+from gpujl.backends.arrays import spans, sum_dtype
+from gpujl.backends.cpu.jit import Kernel
+from gpujl.backends.cpu.rows import SPARE, row, row_step
+from gpujl.backends.cpu.simd import at, lanes, transpose
+
+TASK = 2**21  # Elements in a task: far more work than waking a thread, far less than a batch.
+_SMALL_TASK = 2**18
+_COPIED = 2**17  # Elements copied at a time, so that the copy stays in cache.
+ROW_GROUP = 16  # A multiple of every vector's length.
+
+# kernel(x, out, first column of the segment)
+Apply = Callable[[np.ndarray, np.ndarray, int], None]
+
+
+def scratch(count: int, dtype: np.dtype) -> np.ndarray:
+    """Room for ``count`` sums, after the spare elements and the move to a cache line."""
+    return np.empty(count + SPARE + 16, sum_dtype(dtype))
+
+
+def row_tasks(rows: int, cost: int, group: int = 1) -> list[slice]:
+    """Rows in runs of a multiple of ``group``, where a row costs as much as ``cost`` elements."""
+    if rows * cost < 2 * _SMALL_TASK:
+        return [slice(0, rows)]
+    size = min(TASK, max(_SMALL_TASK, rows * cost // 64))
+    return list(spans(rows, -(-size // (cost * group)) * group))
+
+
+def ready(a: np.ndarray, dtype: np.dtype) -> bool:
+    """Whether kernels can address ``a``: contiguous, aligned rows of ``dtype``."""
+    return a.dtype == dtype and a.strides[1] == dtype.itemsize and a.flags.aligned
+
+
+@Kernel
+def _copy_transposed(src: np.ndarray, dst: np.ndarray) -> None:
+    """``dst = src.T``, for arrays of at least a vector each way. Last squares overlap."""
+    n, height, width = lanes(row(src, 0)), src.shape[0], src.shape[1]
+    for i in range(0, height, n):
+        i = min(i, height - n)
+        for j in range(0, width, n):
+            j = min(j, width - n)
+            transpose(at(row(src, i), j), row_step(src), n, at(row(dst, j), i), row_step(dst))
+
+
+def assign(dst: np.ndarray, src: np.ndarray) -> None:
+    """``dst[:] = src``, by vectors between C and Fortran order, where NumPy is slow."""
+    if min(src.shape) >= ROW_GROUP:
+        for a, b in (src.T, dst), (src, dst.T):
+            if dst.dtype.isnative and ready(a, dst.dtype) and ready(b, dst.dtype):
+                return _copy_transposed(a, b)
+    with np.errstate(over="ignore"):
+        dst[...] = src
+
+
+def _staged(apply: Apply, x: np.ndarray, out: np.ndarray, first: int, dtype: np.dtype) -> None:
+    """Apply a kernel, through small copies of whichever array it cannot address."""
+    direct_in, direct_out = ready(x, dtype), ready(out, out.dtype)
+    if direct_in and direct_out:
+        return apply(x, out, first)
+    width = max(x.shape[1], out.shape[1])
+    step = max(_COPIED // width // ROW_GROUP * ROW_GROUP, min(4 * ROW_GROUP, TASK // width))
+    for rows in spans(len(x), step):
+        source, target = x[rows], out[rows]
+        if not direct_in:
+            assign(source := np.empty(source.shape, dtype), x[rows])
+        if not direct_out:
+            target = np.empty(target.shape, target.dtype)
+        apply(source, target, first)
+        if not direct_out:
+            assign(out[rows], target)
+
+
+def run(
+    apply: Apply,
+    x: np.ndarray,
+    out: np.ndarray,
+    segment: int,
+    views: Callable[[slice], tuple[np.ndarray, np.ndarray]],
+    weight: int = 1,
+) -> None:
+    """Run a kernel on each run of rows of ``views(columns)``, for each segment of columns.
+
+    ``weight`` is the work per element. Kernels with a weight above 1 take rows in groups.
+    """
+    width = max(x.shape[1], out.shape[1])
+    if width <= segment and len(x) * width * weight < 2 * _SMALL_TASK:
+        return _staged(apply, x, out, 0, out.dtype)
+    grouped = weight > 1 or (abs(x.strides[0]) < abs(x.strides[1]))
+
+    def work(task: tuple[slice, slice]) -> None:
+        rows, columns = task
+        source, target = views(columns)
+        _staged(apply, source[rows], target[rows], columns.start, out.dtype)
+
+    runs = row_tasks(len(x), min(width, segment) * weight, 4 * ROW_GROUP if grouped else 1)
+    run_tasks(work, [(rows, columns) for rows in runs for columns in spans(width, segment)])
+
+
+def run_mapping(apply: Apply, x: np.ndarray, out: np.ndarray, segment: int) -> None:
+    """Each segment of the input gives the same segment of the output."""
+    run(apply, x, out, segment, lambda columns: (x[:, columns], out[:, columns]))
+
+
+def run_spreading(
+    apply: Apply, y: np.ndarray, out: np.ndarray, segment: int, weight: int = 1
+) -> None:
+    """The whole input gives each segment of the output."""
+    segment = max(segment, y.shape[1])
+    run(apply, y, out, segment, lambda columns: (y, out[:, columns]), weight)
+
+
+def run_summing(
+    apply: Apply, x: np.ndarray, out: np.ndarray, segment: int, weight: int = 1
+) -> None:
+    """Each segment of the input gives a term of the output. Terms are added in order."""
+    if x.shape[1] <= segment:
+        return run(apply, x, out, max(segment, out.shape[1]), lambda _: (x, out), weight)
+    count = -(-x.shape[1] // segment)
+    for rows in spans(len(x), 8 * TASK // (count * out.shape[1])):
+        _sum_segments(apply, x[rows], out[rows], segment, count, weight)
+
+
+def _sum_segments(
+    apply: Apply, x: np.ndarray, out: np.ndarray, segment: int, count: int, weight: int
+) -> None:
+    terms = np.empty((count, *out.shape), sum_dtype(out.dtype))
+    run(apply, x, out, segment, lambda part: (x[:, part], terms[part.start // segment]), weight)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for term in terms[1:]:
+            terms[0] += term
+        out[...] = terms[0]

@@ -1,0 +1,1 @@
+"""What each matrix is. A subclass of ``Projection`` registers its ``method`` when imported."""
