@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+MULTIPLIERS = (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB))
 _FEISTEL_ROUNDS = 12
 
 
@@ -30,8 +31,8 @@ class Stream(IntEnum):
 def mix(key: Any, index: Any) -> Any:
     """Output number ``index`` of SplitMix64 started at ``key``. Both are uint64."""
     z = key + GOLDEN * (index + np.uint64(1))
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    z = (z ^ (z >> np.uint64(30))) * MULTIPLIERS[0]
+    z = (z ^ (z >> np.uint64(27))) * MULTIPLIERS[1]
     return z ^ (z >> np.uint64(31))
 
 

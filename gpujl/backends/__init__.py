@@ -21,3 +21,7 @@ def get(name: str) -> Any:
     if name not in ON_GPU:
         raise ValueError(f"backend must be one of {', '.join(ON_GPU)}, not {name!r}")
     return _module(name)
+
+
+def best() -> str:
+    return "cpu"

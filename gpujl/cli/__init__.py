@@ -1,0 +1,57 @@
+"""The ``gpujl`` command: arguments and printing only."""
+
+import argparse
+import errno
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+from typing import NoReturn
+
+import gpujl
+from gpujl.cli import demo, project
+
+# Each has ``add_arguments(parser)`` and ``run(args)``, and its docstring is its help.
+_COMMANDS = [project, demo]
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message} (see `{self.prog} --help`)\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="gpujl", description=(gpujl.__doc__ or "").split("\n")[0])
+    parser.add_argument("--version", action="version", version=f"gpujl {gpujl.__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in _COMMANDS:
+        name, about = module.__name__.rpartition(".")[2], module.__doc__ or ""
+        # No abbreviations: a script that used one would break when a flag is added.
+        command = commands.add_parser(
+            name, help=about.split("\n")[0], description=about, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _describe(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.errno and error.strerror:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            return f"the output does not fit on the disk ({error.strerror}); it was not written"
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return " ".join(str(error).split()) or type(error).__name__
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(argv)
+    if argv is None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        return args.run(args) or 0
+    except KeyboardInterrupt:
+        print("gpujl: interrupted; no unfinished output was kept", file=sys.stderr)
+        return 130
+    except (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError) as error:
+        print(f"gpujl: {_describe(error)}", file=sys.stderr)
+        return 1

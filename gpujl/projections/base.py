@@ -14,7 +14,7 @@ from gpujl.backends.arrays import CHUNK, spans
 from gpujl.backends.operators import Operator
 
 METHODS: dict[str, type["Projection"]] = {}
-MAX_OUT_DIM = 2**30  # Kernels hold row numbers in 32 bits.
+MAX_OUT_DIM = 2**27  # Kernels hold offsets into 16 rows of output in 32 bits.
 
 # Equal projections share one operator and its tables. The latest few outlive their projections,
 # so that ``project`` and unpickled copies do not build them for every batch.

@@ -1,8 +1,11 @@
 """The ``cpu`` back end: fused Numba kernels on explicit vectors, run by a pool of threads."""
 
 from gpujl.backends.cpu.hadamard import hadamard, signs
-from gpujl.backends.cpu.hashed import hashed, hashed_adjoint, hashed_csr
+from gpujl.backends.cpu.hashed import hashed
+from gpujl.backends.cpu.hashing import hashed_csr
 from gpujl.backends.cpu.sampled import sampled, sampled_adjoint
+
+hashed_adjoint = hashed
 
 __all__ = [
     "hadamard",

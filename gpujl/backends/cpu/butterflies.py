@@ -4,13 +4,16 @@ Stages always run in order of stride, so the bits do not depend on how they are 
 not on the CPU either.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
-from gpujl.backends.cpu.jit import helper, inlined
+from gpujl.backends.cpu.jit import inlined
 from gpujl.backends.cpu.simd import (
     Pointer,
     address,
@@ -23,72 +26,125 @@ from gpujl.backends.cpu.simd import (
     scaled,
     typed,
 )
-from gpujl.backends.cpu.vectors import I64, VECTOR_BYTES, Vectors
+from gpujl.backends.cpu.vectors import I8, I64, VECTOR_BYTES, Vectors
 
 # Half of the vector registers hold values: 16 of AVX-512's 32, else 8.
 RADIX_BITS = 4 if VECTOR_BYTES == 64 else 3
 
 
-def _inside(v: Vectors, vector: Any) -> Any:
-    """The stages within one vector, each a shuffle and a multiply-add."""
+def _inside(v: Vectors, vectors: list[Any]) -> list[Any]:
+    """The stages within each vector: a shuffle and a multiply-add apiece."""
     for bit in (1 << level for level in range(v.lanes.bit_length() - 1)):
-        partner = v.shuffle(vector, vector, [i ^ bit for i in range(v.lanes)])
+        order = [i ^ bit for i in range(v.lanes)]
         sign = ir.Constant(v.type, [-1.0 if i & bit else 1.0 for i in range(v.lanes)])
-        vector = v.multiply_add(vector, sign, partner)
-    return vector
+        vectors = [v.multiply_add(x, sign, v.shuffle(x, x, order)) for x in vectors]
+    return vectors
 
 
-def _across(v: Vectors, fetch: Any, first: int, count: int) -> list[Any]:
-    """The stages between ``count`` vectors, depth first so that few are live at once."""
-    if count == 1:
-        return [fetch(first)]
-    half = count // 2
-    pairs = list(zip(*(_across(v, fetch, i, half) for i in (first, first + half)), strict=True))
+def _across(v: Vectors, vectors: list[Any]) -> list[Any]:
+    """The stages between vectors."""
+    if len(vectors) == 1:
+        return vectors
+    half = len(vectors) // 2
+    pairs = list(zip(_across(v, vectors[:half]), _across(v, vectors[half:]), strict=True))
     return [v.b.fadd(*pair) for pair in pairs] + [v.b.fsub(*pair) for pair in pairs]
 
 
-def _butterfly(inside: bool, radices: range) -> Any:
-    """An intrinsic that transforms ``2**radix`` vectors, ``stride`` elements apart.
+@contextmanager
+def _case(b: Any, value: Any, case: int, count: Any) -> Iterator[Any]:
+    """If ``value`` is ``case``, a loop of ``count`` steps: one choice, then straight-line code."""
+    with b.if_then(b.icmp_signed("==", value, I64(case))), cgutils.for_range(b, count) as loop:
+        yield loop.index
 
-    It flips its input by ``signs`` from bit ``index`` on and multiplies its output by ``scale``,
-    each unless None. For each vector it prefetches one line, from ``ahead`` in steps of ``pace``.
+
+def _prefetch(v: Vectors, ahead: Any, size: int) -> None:
+    for offset in range(0, size, 64):
+        v.prefetch(v.b.add(ahead, I64(offset)))
+
+
+def _leaves(whole_rows: bool) -> Any:
+    """An intrinsic for the first stages of ``count`` runs of ``2**radix`` adjacent vectors.
+
+    The runs are whole rows, which share their signs, or follow each other in a row. ``signs`` and
+    ``scale`` may be None. Prefetching starts at ``ahead`` and advances ``pace`` bytes a vector.
     """
 
     @intrinsic
-    def butterfly(
-        _: Any, src: Any, dst: Any, stride: Any, radix: Any,
-        signs: Any, index: Any, scale: Any, ahead: Any, pace: Any,
+    def leaves(
+        _: Any, src: Any, src_step: Any, dst: Any, dst_step: Any, count: Any, radix: Any,
+        signs: Any, scale: Any, ahead: Any, pace: Any,
     ) -> Any:  # fmt: skip
         def emit(b: Any, *values: Any) -> None:
-            source, target, stride, radix, bits, index, factor, ahead, pace = values
+            source, src_step, target, dst_step, count, radix, bits, factor, ahead, pace = values
             v = Vectors(b, src.dtype)
+            for case in range(0 if whole_rows else RADIX_BITS, RADIX_BITS + 1):
+                size = v.lanes << case
+                with _case(b, radix, case, count) as n:
+                    run = b.gep(source, [b.mul(n, src_step)])
+                    start = b.add(ahead, b.mul(n, b.shl(pace, I64(case))))
+                    _prefetch(v, start, size * src.dtype.bitwidth // (8 if whole_rows else 16))
+                    offsets = range(0, size, v.lanes)
+                    vectors = [v.load(run, I64(i), src.dtype) for i in offsets]
+                    if signs != types.none:
+                        mine = bits if whole_rows else v.skip_bits(bits, n, size)
+                        vectors = [v.flip(vectors[i // v.lanes], mine, I64(i)) for i in offsets]
+                    groups = (_inside(v, vectors[i : i + 4]) for i in range(0, len(vectors), 4))
+                    vectors = _across(v, [x for group in groups for x in group])
+                    run = b.gep(target, [b.mul(n, dst_step)])
+                    for i, x in zip(offsets, vectors, strict=True):
+                        x = x if scale == types.none else scaled(v, x, factor)
+                        v.store(x, run, I64(i), dst.dtype)
 
-            def fetch(i: int) -> Any:
-                v.prefetch(b.add(ahead, b.mul(pace, I64(i))))
-                vector = v.load(source, b.mul(stride, I64(i)), src.dtype)
-                if signs != types.none:
-                    vector = v.flip(vector, bits, b.add(index, I64(i * v.lanes)))
-                return _inside(v, vector) if inside else vector
+        arguments = (src, src_step, dst, dst_step, count, radix, signs, scale, ahead, pace)
+        return typed(types.void, arguments, emit)
 
-            done = b.append_basic_block()
-            switch = b.switch(radix, done)
-            for case in radices:
-                switch.add_case(I64(case), block := b.append_basic_block())
-                b.position_at_end(block)
-                for i, vector in enumerate(_across(v, fetch, 0, 1 << case)):
-                    vector = vector if scale == types.none else scaled(v, vector, factor)
-                    v.store(vector, target, b.mul(stride, I64(i)), dst.dtype)
-                b.branch(done)
-            b.position_at_end(done)
-
-        return typed(types.void, (src, dst, stride, radix, signs, index, scale, ahead, pace), emit)
-
-    return butterfly
+    return leaves
 
 
-_short = _butterfly(True, range(RADIX_BITS + 1))
-_leaf = _butterfly(True, range(RADIX_BITS, RADIX_BITS + 1))
-combine = _butterfly(False, range(1, RADIX_BITS + 1))
+def _sweep(above_leaves: bool) -> Any:
+    """An intrinsic for ``count`` adjacent butterflies of ``2**radix`` vectors, ``stride`` apart.
+
+    Just above the leaves the stride is a constant, which frees the registers for a larger radix.
+    """
+
+    @intrinsic
+    def sweep(
+        _: Any, src: Any, dst: Any, stride: Any, count: Any, radix: Any,
+        scale: Any, ahead: Any, pace: Any,
+    ) -> Any:  # fmt: skip
+        def emit(b: Any, *values: Any) -> None:
+            source, target, stride, count, radix, factor, ahead, pace = values
+            v = Vectors(b, src.dtype)
+            stride = I64(v.lanes << RADIX_BITS) if above_leaves else stride
+            # Lines 4 KiB apart share a cache set, which has 8 ways: so 8 vectors at most.
+            for case in range(1, (RADIX_BITS if above_leaves else 3) + 1):
+                with _case(b, radix, case, count) as n:
+                    start = b.add(ahead, b.mul(n, b.shl(pace, I64(case))))
+                    _prefetch(v, start, VECTOR_BYTES << case >> 1)
+                    first = b.mul(n, I64(v.lanes))
+                    places = [b.add(first, b.mul(stride, I64(i))) for i in range(1 << case)]
+                    vectors = _across(v, [v.load(source, i, src.dtype) for i in places])
+                    for i, x in zip(places, vectors, strict=True):
+                        x = x if scale == types.none else scaled(v, x, factor)
+                        v.store(x, target, i, dst.dtype)
+
+        return typed(types.void, (src, dst, stride, count, radix, scale, ahead, pace), emit)
+
+    return sweep
+
+
+@intrinsic
+def _bits_from(_: Any, signs: Any, column: Any) -> Any:
+    """``signs`` from a column that is a multiple of 8, or None for None."""
+
+    def emit(b: Any, bits: Any, column: Any) -> Any:
+        return b.bitcast(b.gep(b.bitcast(bits, I8.as_pointer()), [b.lshr(column, I64(3))]), bits.type)
+
+    return typed(signs, (signs, column), emit if signs != types.none else lambda *_: None)
+
+
+short_rows, _run_of_leaves = _leaves(True), _leaves(False)
+_first_sweep, sweep = _sweep(True), _sweep(False)
 
 
 @inlined
@@ -97,59 +153,95 @@ def lane_bits(p: Pointer) -> int:
 
 
 @inlined
-def _radix(done: int, bits: int, work: Pointer) -> int:
-    """Stages in the next pass. Lines 4 KiB apart share a cache set, which has 8 ways."""
-    return min(bits - done, RADIX_BITS if itemsize(work) << done < 4096 else 3)
+def leaf_bits(p: Pointer) -> int:
+    return lane_bits(p) + RADIX_BITS
 
 
 @inlined
 def passes(bits: int, work: Pointer) -> int:
-    count, done = 1, lane_bits(work) + RADIX_BITS
-    while done < bits:
-        done += _radix(done, bits, work)
-        count += 1
-    return count
+    """How often ``transform`` goes over a block, counting at least the two that prefetch."""
+    return 2 + max(0, bits - leaf_bits(work) - RADIX_BITS + 2) // 3
 
 
-@helper
+@inlined
+def _padded(src: Pointer, valid: int, size: int, spare: Pointer) -> Pointer:
+    """``src``, or a copy that goes on with zeros up to ``size``."""
+    if valid >= size:
+        return src
+    padded = pointer_like(src, address(spare))
+    clear(at(padded, valid), size - valid)
+    copy(src, padded, valid)
+    return padded
+
+
+@inlined
 def transform(
-    src: Pointer, valid: int, dst: Pointer, bits: int, signs: Pointer, scale: float | None,
-    work: Pointer, spare: Pointer, ahead: int, pace: int,
+    src: Pointer, valid: int, bits: int, signs: Pointer, work: Pointer, stop: int,
+    spare: Pointer, ahead: int, pace: int,
 ) -> int:  # fmt: skip
-    """``dst = scale * H D src`` on ``2**bits`` points, at least a vector; src ends at ``valid``.
+    """``work = H D src`` on ``2**bits`` points, a vector or more. ``src`` is zero from ``valid``.
 
-    ``work`` holds the block between passes and may be ``dst``. Returns the advanced ``ahead``.
+    Stages from ``stop`` on are left out. Returns ``ahead``, advanced by the prefetching.
     """
-    step = lanes(work)
-    leaf_bits = min(bits, lane_bits(work) + RADIX_BITS)
-    leaf = 1 << leaf_bits
-    for first in range(0, 1 << bits, leaf):
-        source = at(src, first)
-        if first < valid < first + leaf:
-            source = pointer_like(src, address(spare))
-            clear(source, leaf)
-            copy(at(src, first), source, valid - first)
-        if first >= valid:
-            clear(at(work, first), leaf)
-        elif bits == leaf_bits:
-            _short(source, dst, step, bits - lane_bits(work), signs, 0, scale, ahead, pace)
-            return ahead + (pace << (bits - lane_bits(work)))
-        else:
-            _leaf(source, at(work, first), step, RADIX_BITS, signs, first, None, ahead, pace)
-            ahead += pace << RADIX_BITS
+    low = leaf_bits(work)
+    if bits <= low:
+        source = _padded(src, valid, 1 << bits, spare)
+        short_rows(source, 0, work, 0, 1, bits - lane_bits(work), signs, None, ahead, pace)
+        return ahead + (pace << bits >> lane_bits(work))
+    leaf, tile_bits = 1 << low, min(stop, low + RADIX_BITS)
+    for tile in range(1 << (bits - tile_bits)):
+        first, end = tile << tile_bits, (tile + 1) << tile_bits
+        column = first
+        while column < min(valid, end):  # The whole leaves, then a ragged one.
+            source = _padded(at(src, column), valid - column, leaf, spare)
+            count = max(1, (min(valid, end) - column) >> low)
+            mine = _bits_from(signs, column)
+            _run_of_leaves(
+                source, leaf, at(work, column), leaf, count, RADIX_BITS, mine, None, ahead, pace
+            )
+            column += count << low
+            ahead += pace * count << RADIX_BITS
+        if column < end:
+            clear(at(work, column), end - column)
+        block = at(work, first)
+        _first_sweep(block, block, 0, 1 << RADIX_BITS, tile_bits - low, None, ahead, pace)
+        ahead += pace << tile_bits >> lane_bits(work)
 
-        # Combine each run of leaves as soon as it is whole, while it is still in cache.
-        end, done = first + leaf, leaf_bits
-        while done < bits:
-            radix = _radix(done, bits, work)
-            stride, size = 1 << done, 1 << (done + radix)
+        # Combine each run of tiles as soon as it is whole, while it is still in cache.
+        done = tile_bits
+        while done < stop:
+            radix = min(3, stop - done)
+            size = 1 << (done + radix)
             if end & (size - 1):
                 break
+            block = at(work, end - size)
+            sweep(block, block, 1 << done, 1 << done >> lane_bits(work), radix, None, ahead, pace)
+            ahead += pace * size >> lane_bits(work)
             done += radix
-            for i in range(end - size, end - size + stride, step):
-                if scale is not None and done == bits:
-                    combine(at(work, i), at(dst, i), stride, radix, None, 0, scale, ahead, pace)
-                else:
-                    combine(at(work, i), at(work, i), stride, radix, None, 0, None, ahead, pace)
-                ahead += pace << radix
     return ahead
+
+
+@inlined
+def last_stages(bits: int, work: Pointer) -> int:
+    """The first stage of the last pass, which ``finish`` runs, for a block above a leaf."""
+    return leaf_bits(work) if bits <= leaf_bits(work) + RADIX_BITS else bits - 3
+
+
+@inlined
+def finish(
+    work: Pointer, dst: Pointer, done: int, bits: int, scale: float, ahead: int, pace: int
+) -> None:
+    """``dst = scale *`` the stages of ``work`` from ``done`` on. ``dst`` may be ``work``."""
+    step, stride = lanes(work), 1 << done
+    # A store across two cache lines costs several. So start at a boundary, and cover each end
+    # with a butterfly that overlaps its neighbour.
+    shift = 0 if address(work) == address(dst) else -address(dst) // itemsize(dst) & (step - 1)
+    for part in range(3 if shift else 1):
+        first = shift if part == 0 else 0 if part == 1 else stride - step
+        count = (stride - shift) >> lane_bits(work) if part == 0 else 1
+        source, target = at(work, first), at(dst, first)
+        if done == leaf_bits(work):
+            _first_sweep(source, target, 0, count, bits - done, scale, ahead, pace)
+        else:
+            sweep(source, target, stride, count, bits - done, scale, ahead, pace)
+        ahead += pace * count << (bits - done)

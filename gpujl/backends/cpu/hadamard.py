@@ -5,10 +5,10 @@ import numpy as np
 from gpujl._threads import run_tasks
 from gpujl.backends.arrays import spans, sum_dtype
 from gpujl.backends.cpu import tasks
-from gpujl.backends.cpu.butterflies import combine, lane_bits, passes, transform
+from gpujl.backends.cpu.butterflies import finish, lane_bits, last_stages, leaf_bits, passes, short_rows, sweep, transform
 from gpujl.backends.cpu.jit import Kernel
-from gpujl.backends.cpu.rows import SPARE, aligned, fill_signs, move_row, row
-from gpujl.backends.cpu.simd import address, at, copy, itemsize, lanes, pointer_like, start
+from gpujl.backends.cpu.rows import SPARE, aligned, fill_signs, move_row, row, row_step
+from gpujl.backends.cpu.simd import address, at, clear, copy, itemsize, lanes, pointer_like, start
 from gpujl.backends.operators import Hadamard, Signs
 
 _BLOCK_BITS = 20  # Wider rows are transformed in blocks, which threads share, and then combined.
@@ -41,25 +41,33 @@ def _transform_rows(
     x: np.ndarray, out: np.ndarray, bits: int, signed: int, key: np.uint64, first: int,
     scale: float, words: np.ndarray, scratch: np.ndarray, in_output: int,
 ) -> None:  # fmt: skip
-    width, spare = x.shape[1], aligned(scratch)
-    work = at(spare, SPARE)
-    bits = max(bits, lane_bits(work))
+    width, spare, signs = x.shape[1], aligned(scratch), start(words)
+    work, size = at(spare, SPARE), itemsize(start(x))
     if signed:
-        fill_signs(start(words), key, first, width)
-    size = itemsize(start(x))
-    pace = -(-lanes(work) * size // passes(bits, work))
+        fill_signs(signs, key, first, width)
     rows_ahead = -(-_AHEAD // (width * size))
-    for r in range(x.shape[0]):
-        target, ahead = row(out, r), address(row(x, r + rows_ahead))
-        if width < lanes(work):
-            target = pointer_like(target, address(work))
-        if in_output:
-            work = pointer_like(work, address(target))
-        if bits > _SCRATCH_BITS:
-            ahead, pace = address(spare), 0
-        transform(row(x, r), width, target, bits, start(words), scale, work, spare, ahead, pace)
-        if width < lanes(work):
-            copy(target, row(out, r), width)
+    if width < lanes(work):
+        result = pointer_like(start(out), address(work))
+        for r in range(x.shape[0]):
+            padded = pointer_like(start(x), address(spare))
+            clear(padded, lanes(work))
+            copy(row(x, r), padded, width)
+            short_rows(padded, 0, result, 0, 1, 0, signs, scale, address(spare), 0)
+            copy(result, row(out, r), width)
+    elif bits <= leaf_bits(work):
+        radix, ahead = bits - lane_bits(work), address(row(x, rows_ahead))
+        short_rows(
+            start(x), row_step(x), start(out), row_step(out), x.shape[0], radix,
+            signs, scale, ahead, x.strides[0] >> radix,
+        )  # fmt: skip
+    else:
+        stop, pace = last_stages(bits, work), -(-lanes(work) * size // passes(bits, work))
+        for r in range(x.shape[0]):
+            ahead = address(row(x, r + rows_ahead))
+            if in_output:
+                work = pointer_like(work, address(row(out, r)))
+            ahead = transform(row(x, r), width, bits, signs, work, stop, spare, ahead, pace)
+            finish(work, row(out, r), stop, bits, scale, ahead, pace)
 
 
 @Kernel
@@ -67,10 +75,9 @@ def _combine(
     src: np.ndarray, dst: np.ndarray, done: int, radix: int, scale: float, first: int, count: int
 ) -> None:
     """Stages ``done`` to ``done + radix`` of one row, for ``count`` butterflies from ``first``."""
-    source, target, stride = start(src), start(dst), 1 << done
-    for n in range(first, first + count, lanes(source)):
-        i = (n >> done << (done + radix)) + (n & (stride - 1))
-        combine(at(source, i), at(target, i), stride, radix, None, 0, scale, address(source), 0)
+    i = (first >> done << (done + radix)) + (first & ((1 << done) - 1))
+    source, target = at(start(src), i), at(start(dst), i)
+    sweep(source, target, 1 << done, count // lanes(source), radix, scale, address(source), 0)
 
 
 def _blocks(op: Hadamard, bits: int, scale: float) -> tasks.Apply:

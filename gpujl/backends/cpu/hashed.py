@@ -1,16 +1,19 @@
-"""SparseJL. Dense rows are transposed into lanes, so that each matrix entry is one vector add."""
+"""SparseJL on dense rows, transposed into lanes so that each matrix entry is one vector add.
+
+Gathering each output in a register is the fast way, and the adjoint always can. The projection
+itself needs a table of each output's entries, so very wide rows are hashed and scattered instead.
+"""
 
 import numpy as np
 
-from gpujl._random import word
-from gpujl._threads import run_tasks
-from gpujl.backends.arrays import Csr, sum_dtype
+from gpujl.backends.arrays import sum_dtype
 from gpujl.backends.cpu import tasks
-from gpujl.backends.cpu.jit import Kernel, helper, inlined, mix
+from gpujl.backends.cpu.hashing import TILE, block_table, hash_tile
+from gpujl.backends.cpu.jit import Kernel, helper
 from gpujl.backends.cpu.rows import SPARE, aligned, move_row, row, row_step
 from gpujl.backends.cpu.simd import (
     Pointer,
-    add_scaled,
+    scatter_vectors,
     address,
     at,
     clear,
@@ -19,63 +22,30 @@ from gpujl.backends.cpu.simd import (
     lanes,
     move,
     pointer_like,
-    prefetch,
     start,
+    sum_vectors,
     transpose,
 )
+from gpujl.backends.cpu.vectors import VECTOR_BYTES
 from gpujl.backends.operators import Hashed
+from gpujl.backends.reference import hashed_entries
 
-_TABLE = 2**21  # Up to this many entries are hashed once and kept.
-_TILE = 16  # Columns whose entries lie together in a table: block by block, then by column.
-_RUN = 64  # Stored entries of a sparse row that are hashed together.
-
-
-@inlined
-def _entry(key: np.uint64, low: np.uint64, size: np.uint64, column: int) -> tuple[np.uint32, int]:
-    """The row and the sign of a column's entry in one block."""
-    bits = mix(key, np.uint64(column))
-    place = low + ((bits >> np.uint64(32)) * np.uint64(np.uint32(size)) >> np.uint64(32))
-    return np.uint32(place), 1 - 2 * np.int32(bits & np.uint64(1))
-
-
-@helper
-def _hash_tile(blocks: Pointer, nnz: int, first: int, places: Pointer, signs: Pointer) -> None:
-    for s in range(nnz):
-        key, low, size = blocks[3 * s], blocks[3 * s + 1], blocks[3 * s + 2]
-        for j in range(_TILE):
-            places[s * _TILE + j], signs[s * _TILE + j] = _entry(key, low, size, first + j)
-
-
-@Kernel
-def _fill_table(blocks: np.ndarray, places: np.ndarray, signs: np.ndarray) -> None:
-    for tile in range(places.shape[0]):
-        _hash_tile(start(blocks), blocks.shape[0], tile * _TILE, row(places, tile), row(signs, tile))
-
-
-@inlined
-def _entries(
-    blocks: np.ndarray, places: np.ndarray, signs: np.ndarray, kept: int, column: int
-) -> tuple[Pointer, Pointer]:
-    """The entries from ``column`` to the end of its tile, hashed now unless they are kept."""
-    tile, offset = column // _TILE, column % _TILE
-    if not kept:
-        if offset == 0:
-            _hash_tile(start(blocks), blocks.shape[0], column, start(places), start(signs))
-        tile = 0
-    return at(row(places, tile), offset), at(row(signs, tile), offset)
+_TABLE_WIDTH = 2**14  # Up to this width a group of rows about fits the second-level cache.
+_TABLE_ENTRIES = 2**21
 
 
 @helper
 def _to_lanes(src: Pointer, step: int, rows: int, count: int, dst: Pointer, spare: Pointer) -> None:
     """Vector j of ``dst`` gets column j of up to a vector of rows, for ``count`` columns."""
     n = lanes(dst)
-    if count < n:
-        padded = pointer_like(src, address(spare))
-        clear(padded, n * n)
-        for r in range(rows):
-            copy(at(src, r * step), at(padded, r * n), count)
-        src, step = padded, n
-    transpose(src, step, rows - 1, dst, n)
+    for j in range(0, count, n):
+        source, stride = at(src, j), step
+        if count - j < n:
+            source, stride = pointer_like(src, address(spare)), n
+            clear(source, n * n)
+            for r in range(rows):
+                copy(at(src, j + r * step), at(source, r * n), count - j)
+        transpose(source, stride, rows - 1, at(dst, j * n), n)
 
 
 @helper
@@ -84,140 +54,115 @@ def _from_lanes(
 ) -> None:
     """The inverse of ``_to_lanes``, times ``scale``. It overwrites ``src``."""
     n = lanes(src)
-    transpose(src, n, n, src, n)
-    for r in range(rows):
-        if count >= n:
-            move(at(src, r * n), at(dst, r * step), scale, None, 0)
-        else:
-            move_row(at(src, r * n), at(dst, r * step), count, scale, None, spare)
+    for j in range(0, count, n):
+        square = at(src, j * n)
+        transpose(square, n, n, square, n)
+        for r in range(rows):
+            if count - j >= n:
+                move(at(square, r * n), at(dst, j + r * step), scale, None, 0)
+            else:
+                move_row(at(square, r * n), at(dst, j + r * step), count - j, scale, None, spare)
+
+
+@helper
+def _hash_columns(
+    blocks: Pointer, nnz: int, first: int, places: Pointer, signs: Pointer, spare: Pointer
+) -> None:
+    """The entries of a tile of columns, each place being a vector's first element."""
+    columns, ones = pointer_like(blocks, address(spare)), at(spare, 2 * TILE)
+    for j in range(TILE):
+        columns[j], ones[j] = first + j, 1
+    hash_tile(blocks, nnz, columns, ones, places, signs)
+    for t in range(nnz * TILE):
+        places[t] *= lanes(signs)
 
 
 @Kernel
-def _forward(
+def _gather(
     x: np.ndarray, out: np.ndarray, first: int, scale: float, blocks: np.ndarray,
-    places: np.ndarray, signs: np.ndarray, kept: int, scratch: np.ndarray,
+    places: np.ndarray, signs: np.ndarray, lists: np.ndarray, scratch: np.ndarray,
 ) -> None:  # fmt: skip
-    width, nnz, spare = x.shape[1], blocks.shape[0], aligned(scratch)
+    """Tile t of the output sums rows ``lists[t]:lists[t + 1]`` of the table, or with no lists,
+    the entries of its own columns."""
+    spare = aligned(scratch)
+    n, size = lanes(spare), itemsize(start(x))
+    sums, values = at(spare, SPARE), at(spare, 2 * SPARE)
+    clear(at(values, x.shape[1] * n), n)
+    # The next rows are prefetched while these are summed, spread over the table's rows.
+    steps = (places.shape[0] if lists.size else out.shape[1] * blocks.shape[0] // TILE) * TILE // n
+    pace = min(128, -(-x.shape[1] * size * n // max(1, steps)))
+    for r in range(0, x.shape[0], n):
+        rows, ahead = min(n, x.shape[0] - r), address(row(x, r + n))
+        _to_lanes(row(x, r), row_step(x), rows, x.shape[1], values, spare)
+        for i in range(0, out.shape[1], TILE):
+            tile, low, count = (first + i) // TILE, 0, blocks.shape[0]
+            if lists.size:
+                low, count = lists[tile], lists[tile + 1] - lists[tile]
+            else:
+                _hash_columns(start(blocks), count, first + i, start(places), start(signs), spare)
+            for j in range(0, TILE, n):
+                place, sign = at(row(places, low), j), at(row(signs, low), j)
+                sum_vectors(values, place, sign, count, at(sums, j * n), ahead, pace)
+                ahead += count * pace
+            width = min(TILE, out.shape[1] - i)
+            _from_lanes(sums, at(row(out, r), i), row_step(out), rows, width, scale, spare)
+
+
+@Kernel
+def _scatter(
+    x: np.ndarray, out: np.ndarray, first: int, scale: float, blocks: np.ndarray,
+    places: np.ndarray, signs: np.ndarray, lists: np.ndarray, scratch: np.ndarray,
+) -> None:  # fmt: skip
+    nnz, spare = blocks.shape[0], aligned(scratch)
     n = lanes(spare)
-    square, sums = at(spare, SPARE), at(spare, 2 * SPARE)
+    values, sums = at(spare, SPARE), at(spare, 2 * SPARE)
     for r in range(0, x.shape[0], n):
         rows = min(n, x.shape[0] - r)
-        ahead = address(row(x, r + n))
         clear(sums, (out.shape[1] + n) * n)
-        for column in range(0, width, n):
-            _to_lanes(at(row(x, r), column), row_step(x), rows, width - column, square, spare)
-            place, sign = _entries(blocks, places, signs, kept, first + column)
-            for j in range(min(n, width - column)):
-                prefetch(ahead)
-                ahead += n * itemsize(start(x))
-                for t in range(j, nnz * _TILE, _TILE):
-                    add_scaled(at(square, j * n), at(sums, np.int64(place[t]) * n), sign[t])
-        for i in range(0, out.shape[1], n):
-            target = at(row(out, r), i)
-            _from_lanes(at(sums, i * n), target, row_step(out), rows, out.shape[1] - i, scale, spare)
-
-
-@Kernel
-def _adjoint(
-    y: np.ndarray, out: np.ndarray, first: int, scale: float, blocks: np.ndarray,
-    places: np.ndarray, signs: np.ndarray, kept: int, scratch: np.ndarray,
-) -> None:  # fmt: skip
-    width, nnz, spare = out.shape[1], blocks.shape[0], aligned(scratch)
-    n = lanes(spare)
-    square, values = at(spare, SPARE), at(spare, 2 * SPARE)
-    for r in range(0, y.shape[0], n):
-        rows = min(n, y.shape[0] - r)
-        for i in range(0, y.shape[1], n):
-            _to_lanes(at(row(y, r), i), row_step(y), rows, y.shape[1] - i, at(values, i * n), spare)
-        for column in range(0, width, n):
-            place, sign = _entries(blocks, places, signs, kept, first + column)
-            clear(square, n * n)
-            for t in range(0, nnz * _TILE, _TILE):
-                for j in range(n):
-                    add_scaled(at(values, np.int64(place[t + j]) * n), at(square, j * n), sign[t + j])
-            target = at(row(out, r), column)
-            _from_lanes(square, target, row_step(out), rows, width - column, scale, spare)
-
-
-@Kernel
-def _sparse_rows(
-    data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, out: np.ndarray, scale: float,
-    blocks: np.ndarray, room: np.ndarray, scratch: np.ndarray,
-) -> None:  # fmt: skip
-    nnz, spare, places = blocks.shape[0], aligned(scratch), start(room)
-    terms = at(spare, SPARE)
-    sums = at(terms, nnz * _RUN)
-    for r in range(out.shape[0]):
-        clear(sums, out.shape[1])
-        for first in range(indptr[r], indptr[r + 1], _RUN):
-            count = min(_RUN, indptr[r + 1] - first)
-            columns, values = at(start(indices), first), at(start(data), first)
+        for column in range(0, x.shape[1], TILE):
+            width = min(TILE, x.shape[1] - column)
+            if width < TILE:
+                clear(values, TILE * n)
+            _to_lanes(at(row(x, r), column), row_step(x), rows, width, values, spare)
+            _hash_columns(start(blocks), nnz, first + column, start(places), start(signs), spare)
             for s in range(nnz):
-                key, low, size = blocks[s, 0], blocks[s, 1], blocks[s, 2]
-                for j in range(count):
-                    places[s * _RUN + j], sign = _entry(key, low, size, columns[j])
-                    terms[s * _RUN + j] = values[j] if sign > 0 else -values[j]
-            # Entry by entry, so that consecutive adds fall in different blocks and never wait.
-            for j in range(count):
-                for t in range(j, nnz * _RUN, _RUN):
-                    sums[places[t]] += terms[t]
-        move_row(sums, row(out, r), out.shape[1], scale, None, spare)
+                scatter_vectors(values, row(places, s), row(signs, s), sums)
+        _from_lanes(sums, row(out, r), row_step(out), rows, out.shape[1], scale, spare)
 
 
-def _blocks(op: Hashed) -> np.ndarray:
-    """The key, first row and size of each block."""
+def _table(op: Hashed, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The entries of each output, by tiles. Short lists are padded with a vector of zeros."""
+    entries = zip(*hashed_entries(op, np.arange(op.in_dim)), strict=True)
+    rows, weights = (np.concatenate(part) for part in entries)
+    columns = np.tile(np.arange(op.in_dim), op.nnz)
+    outputs, inputs = (columns, rows) if op.adjoint else (rows, columns)
+    order = np.argsort(outputs, kind="stable")
+    outputs = outputs[order]
+    counts = np.bincount(outputs, minlength=-(-op.gives // TILE) * TILE)
+    lists = np.cumulative_sum(counts.reshape(-1, TILE).max(axis=1), include_initial=True)
+    rank = np.arange(len(outputs)) - (np.cumsum(counts) - counts)[outputs]
+    slots = lists[outputs // TILE] + rank, outputs % TILE
+    places = np.full((lists[-1], TILE), op.takes, np.uint32)
+    signs = np.ones(places.shape, dtype)
+    places[slots], signs[slots] = inputs[order], weights[order]
+    return places * np.uint32(VECTOR_BYTES // dtype.itemsize), signs, lists
 
-    def build() -> np.ndarray:
-        starts = op.starts.astype(np.uint64)
-        return np.column_stack([word(op.key, np.arange(op.nnz)), starts[:-1], np.diff(starts)])
 
-    return op.table("cpu blocks", build)
-
-
-def _bound(kernel: Kernel, op: Hashed, dtype: np.dtype) -> tasks.Apply:
-    blocks, kept = _blocks(op), op.in_dim * op.nnz <= _TABLE
-
-    def table() -> tuple[np.ndarray, np.ndarray]:
-        shape = (-(-op.in_dim // _TILE) if kept else 1, op.nnz * _TILE)
-        places, signs = np.empty(shape, np.uint32), np.empty(shape, sum_dtype(dtype))
-        _fill_table(blocks, places, signs)
-        return places, signs
+def _bound(op: Hashed, dtype: np.dtype) -> tasks.Apply:
+    dtype = sum_dtype(dtype)
+    kept = op.in_dim <= _TABLE_WIDTH and op.in_dim * op.nnz <= _TABLE_ENTRIES
+    gathers = kept or op.adjoint
+    table = op.table(("cpu", op.adjoint, dtype), lambda: _table(op, dtype)) if kept else None
 
     def apply(x: np.ndarray, out: np.ndarray, first: int) -> None:
-        entries = op.table(("cpu", sum_dtype(dtype)), table) if kept else table()
-        scratch = tasks.scratch(SPARE + (op.out_dim + _TILE) * _TILE, dtype)
-        kernel(x, out, first, op.scale, blocks, *entries, kept, scratch)
+        tile = (op.nnz, TILE)
+        entries = table or (np.empty(tile, np.uint32), np.empty(tile, dtype), np.empty(0, np.int64))
+        scratch = tasks.scratch(SPARE + ((op.takes if gathers else op.gives) + TILE) * TILE, dtype)
+        (_gather if gathers else _scatter)(x, out, first, op.scale, block_table(op), *entries, scratch)
 
     return apply
 
 
-def _segment(op: Hashed) -> int:
-    return max(2**18, 64 * op.out_dim)
-
-
 def hashed(op: Hashed, x: np.ndarray, out: np.ndarray) -> None:
-    tasks.run_summing(_bound(_forward, op, out.dtype), x, out, _segment(op), 2 + op.nnz // 8)
-
-
-def hashed_adjoint(op: Hashed, y: np.ndarray, out: np.ndarray) -> None:
-    tasks.run_spreading(_bound(_adjoint, op, out.dtype), y, out, _segment(op), 2 + op.nnz // 8)
-
-
-def hashed_csr(op: Hashed, x: Csr, out: np.ndarray) -> None:
-    def work(rows: slice) -> None:
-        part, target = x[rows].trimmed(), out[rows]
-        if not tasks.ready(target, out.dtype):
-            target = np.empty(target.shape, out.dtype)
-        _sparse_rows(
-            np.require(part.data, sum_dtype(out.dtype), "CA"),
-            np.require(part.indices, np.int64, "CA"),
-            part.indptr.astype(np.int64),
-            target, op.scale, _blocks(op),
-            np.empty(op.nnz * _RUN, np.uint32),
-            tasks.scratch(op.nnz * _RUN + op.out_dim, out.dtype),
-        )  # fmt: skip
-        if not tasks.ready(out, out.dtype):
-            tasks.assign(out[rows], target)
-
-    entries = int(x.indptr[-1] - x.indptr[0]) // len(out)
-    run_tasks(work, tasks.row_tasks(len(out), 2 * entries * op.nnz + op.out_dim))
+    run = tasks.run_spreading if op.adjoint else tasks.run_summing
+    run(_bound(op, out.dtype), x, out, max(2**18, 64 * op.out_dim), 2 + op.nnz // 8)

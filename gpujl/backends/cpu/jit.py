@@ -9,12 +9,15 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
+from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 from numba.extending import register_jitable
 
 from gpujl import _random
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+# Kernels allocate nothing, so they do without reference counts.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 # Numba notices changes to a kernel's own file only, and kernels draw on their neighbours.
 _SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(_random.__file__)]
@@ -44,6 +47,7 @@ class Kernel:
     def __init__(self, function: Callable[..., Any]) -> None:
         function.__qualname__ += "_" + _DIGEST
         self._function = function
+        self._keep: list[Any] = []  # The owners of the machine code.
         self._compiled: dict[tuple[Any, ...], Callable[..., Any]] = {}
 
     def __call__(self, *args: Any) -> Any:
@@ -54,10 +58,12 @@ class Kernel:
 
     def _compile(self, args: tuple[Any, ...]) -> Callable[..., Any]:
         signature = tuple(map(_numba_type, args))
-        try:
-            entry = numba.njit(nogil=True, cache=True, **_OPTIONS)(self._function).compile(signature)
-        except Exception:  # No folder is writable, the disk is full, or the cache is damaged.
-            entry = numba.njit(nogil=True, **_OPTIONS)(self._function).compile(signature)
+        with global_compiler_lock:
+            try:
+                self._keep.append(result := _load(self._function, signature))
+                entry = result.entry_point
+            except Exception:
+                entry = self._build(signature)
         views = {
             i: np.dtype(signature[i].dtype.name)
             for i, a in enumerate(args)
@@ -66,6 +72,22 @@ class Kernel:
         if not views:
             return entry
         return lambda *args: entry(*[a.view(views[i]) if i in views else a for i, a in enumerate(args)])
+
+    def _build(self, signature: tuple[Any, ...]) -> Callable[..., Any]:
+        try:
+            dispatcher = numba.njit(nogil=True, cache=True, **_OPTIONS)(self._function)
+            entry = dispatcher.compile(signature)
+        except Exception:  # No folder is writable, the disk is full, or the cache is damaged.
+            dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)
+            entry = dispatcher.compile(signature)
+        self._keep.append(dispatcher)
+        return entry
+
+
+def _load(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    """A cached kernel, or None. Numba's public way first imports its whole compiler, and SciPy,
+    which doubles the start-up time; it remains the fallback should this private call change."""
+    return FunctionCache(function)._load_overload(signature, cpu_target.target_context)
 
 
 def _numba_type(value: Any) -> Any:

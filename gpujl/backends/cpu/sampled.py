@@ -18,6 +18,7 @@ from gpujl.backends.cpu.rows import SPARE, aligned, fill_signs, move_row, row
 from gpujl.backends.cpu.simd import (
     Pointer,
     add_gathered,
+    add_scattered,
     address,
     at,
     clear,
@@ -83,7 +84,7 @@ def _forward(
 
     # Spread the prefetching of the next block evenly over this one's butterflies and sampling.
     block_bytes = min(width, size) * itemsize(start(x))
-    slots = (size * (passes(bits, work) - 1) + min(width, size) + 4 * low.size) // step
+    slots = (size * (passes(bits, work) - 1) + min(width, size) + 2 * low.size) // step
     pace = min(64, -(-block_bytes // slots))
     rows_ahead = -(-_AHEAD // block_bytes)
 
@@ -93,15 +94,15 @@ def _forward(
             source = at(row(x, r), column)
             ahead = address(at(source, size) if column + size < width else row(x, r + rows_ahead))
             signs = at(start(words), column >> 6)
-            ahead = transform(source, width - column, work, bits, signs, None, work, spare, ahead, pace)
+            ahead = transform(source, width - column, bits, signs, work, bits, spare, ahead, pace)
             block = (first + column) >> bits
             signed = _block_weights(start(weights), start(high), low.size, block, at(sums, padded))
-            for t in range(0, low.size, padded):
-                for i in range(0, padded, step):
+            for s in range(low.shape[0]):
+                places, factors = row(low, s), at(signed, s * padded)
+                for n in range(padded // step):
                     prefetch(ahead)
-                    prefetch(ahead + 2 * pace)
-                    ahead += 4 * pace
-                    add_gathered(work, at(start(low), t + i), at(signed, t + i), at(sums, i))
+                    ahead += min(64, 2 * pace)
+                    add_gathered(work, at(places, n * step), at(factors, n * step), at(sums, n * step))
         move_row(sums, row(out, r), out.shape[1], scale, None, spare)
 
 
@@ -113,7 +114,8 @@ def _adjoint(
     width, size, padded = out.shape[1], 1 << bits, low.shape[1]
     spare = aligned(scratch)
     work = at(spare, SPARE)
-    values, places = at(work, size), start(low)
+    values = at(work, size)
+    clear(values, padded)
     fill_signs(start(words), key, first, width)
     slots = size * passes(bits, work) // lanes(work)
     pace = -(-min(width, size) * itemsize(start(out)) // slots)
@@ -124,11 +126,12 @@ def _adjoint(
             block = (first + column) >> bits
             signed = _block_weights(start(weights), start(high), low.size, block, at(values, padded))
             clear(work, size)
-            for t in range(0, low.size, padded):
-                for i in range(y.shape[1]):
-                    work[places[t + i]] += signed[t + i] * values[i]
+            for s in range(low.shape[0]):
+                places, factors = row(low, s), at(signed, s * padded)
+                for i in range(0, padded, 16):
+                    add_scattered(at(values, i), at(places, i), at(factors, i), work)
             target, signs = at(row(out, r), column), at(start(words), column >> 6)
-            transform(work, size, work, bits, None, None, work, spare, address(target), pace)
+            transform(work, size, bits, None, work, bits, spare, address(target), pace)
             move_row(work, target, min(size, width - column), scale, signs, spare)
 
 

@@ -1,13 +1,13 @@
 """Pointers and vector operations for kernels. Loads widen 16-bit floats and stores round them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from gpujl.backends.cpu.vectors import I32, I64, Vectors, lane_count
+from gpujl.backends.cpu.vectors import I64, Vectors, lane_count
 
 Pointer = Any  # A typed address: ``p[i]`` works, with no bounds and no negative wrapping.
 Emit = Callable[..., Any]
@@ -101,16 +101,42 @@ def move(_: Any, src: Any, dst: Any, scale: Any, sign_bits: Any, index: Any) -> 
     return typed(types.void, (src, dst, types.float64, sign_bits, index), emit)
 
 
+def _places(b: Any, places: Any) -> Iterator[tuple[int, Any]]:
+    """16 numbered places, read 8 at a time.
+
+    Where the CPU may not let loads pass stores, a place read after each store would form a chain.
+    """
+    for first in 0, 8:
+        numbers = range(first, first + 8)
+        yield from [(j, b.zext(b.load(b.gep(places, [I64(j)])), I64)) for j in numbers]
+
+
 @intrinsic
-def add_scaled(_: Any, src: Any, dst: Any, sign: Any) -> Any:
-    """One vector: ``dst += sign * src``."""
+def add_scattered(_: Any, src: Any, places: Any, weights: Any, dst: Any) -> Any:
+    """16 scalars: ``dst[places[j]] += src[j]``, times ``weights[j]`` unless None."""
 
-    def emit(b: Any, source: Any, target: Any, sign: Any) -> None:
+    def emit(b: Any, source: Any, places: Any, factors: Any, target: Any) -> None:
+        for j, place in _places(b, places):
+            term, total = b.load(b.gep(source, [I64(j)])), b.gep(target, [place])
+            if weights != types.none:
+                term = b.fmul(term, b.load(b.gep(factors, [I64(j)])))
+            b.store(b.fadd(term, b.load(total)), total)
+
+    return typed(types.void, (src, places, weights, dst), emit)
+
+
+@intrinsic
+def scatter_vectors(_: Any, src: Any, places: Any, weights: Any, dst: Any) -> Any:
+    """16 vectors: the one that starts at ``dst[places[j]]`` gains ``weights[j]`` times src's j-th."""
+
+    def emit(b: Any, source: Any, places: Any, weights: Any, target: Any) -> None:
         v = Vectors(b, src.dtype)
-        term, total = (v.load(p, I64(0), src.dtype) for p in (source, target))
-        v.store(v.multiply_add(term, v.splat(sign), total), target, I64(0), dst.dtype)
+        for j, place in _places(b, places):
+            term, total = v.load(source, I64(j * v.lanes), src.dtype), v.load(target, place, dst.dtype)
+            weight = v.splat(b.load(b.gep(weights, [I64(j)])))
+            v.store(v.multiply_add(term, weight, total), target, place, dst.dtype)
 
-    return typed(types.void, (src, dst, src.dtype), emit)
+    return typed(types.void, (src, places, weights, dst), emit)
 
 
 @intrinsic
@@ -119,14 +145,41 @@ def add_gathered(_: Any, src: Any, places: Any, weights: Any, dst: Any) -> Any:
 
     def emit(b: Any, source: Any, places: Any, weights: Any, target: Any) -> None:
         v = Vectors(b, src.dtype)
-        term = v.constant(0.0, v.scalar)
+        terms = []
         for lane in range(v.lanes):
             place = b.zext(b.load(b.gep(places, [I64(lane)])), I64)
-            term = b.insert_element(term, b.load(b.gep(source, [place])), I32(lane))
+            terms.append(b.load(b.gep(source, [place])))
+        term = v.assemble(terms)
         weight, total = (v.load(p, I64(0), src.dtype) for p in (weights, target))
         v.store(v.multiply_add(term, weight, total), target, I64(0), dst.dtype)
 
     return typed(types.void, (src, places, weights, dst), emit)
+
+
+@intrinsic
+def sum_vectors(_: Any, src: Any, places: Any, weights: Any, count: Any, dst: Any, ahead: Any, pace: Any) -> Any:
+    """Vector j of a square is the sum over t of ``weights[t, j] * src[places[t, j]]``.
+
+    Each place, a uint32, is the first element of a vector, and the tables have ``count`` rows of 16.
+    Prefetching starts at ``ahead`` and advances ``pace`` bytes a row.
+    """
+
+    def emit(b: Any, *values: Any) -> None:
+        source, places, weights, count, target, ahead, pace = values
+        v = Vectors(b, src.dtype)
+        sums = [cgutils.alloca_once_value(b, v.constant(0.0, v.scalar)) for _ in range(v.lanes)]
+        with cgutils.for_range(b, count) as loop:
+            for offset in 0, 64:
+                v.prefetch(b.add(b.add(ahead, b.mul(loop.index, pace)), I64(offset)))
+            for j, total in enumerate(sums):
+                t = b.add(b.mul(loop.index, I64(16)), I64(j))
+                term = v.load(source, b.zext(b.load(b.gep(places, [t])), I64), src.dtype)
+                weight = v.splat(b.load(b.gep(weights, [t])))
+                b.store(v.multiply_add(term, weight, b.load(total)), total)
+        for j, total in enumerate(sums):
+            v.store(b.load(total), target, I64(j * v.lanes), dst.dtype)
+
+    return typed(types.void, (src, places, weights, count, dst, ahead, pace), emit)
 
 
 @intrinsic

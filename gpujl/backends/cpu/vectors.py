@@ -9,6 +9,7 @@ from numba import config, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 
+from gpujl._random import GOLDEN, MULTIPLIERS
 from gpujl.backends.cpu.jit import BFLOAT16, FLOAT16
 
 FEATURES = set(
@@ -53,6 +54,12 @@ class Vectors:
         one = self.b.insert_element(ir.Constant(self.of(value.type), None), value, I32(0))
         return self.shuffle(one, one, [0] * self.lanes)
 
+    def assemble(self, scalars: list[Any]) -> Any:
+        vector = ir.Constant(self.type, None)
+        for lane, scalar in enumerate(scalars):
+            vector = self.b.insert_element(vector, scalar, I32(lane))
+        return vector
+
     def call(self, name: str, result: Any, *args: Any) -> Any:
         kind = ir.FunctionType(result, [arg.type for arg in args])
         return self.b.call(cgutils.get_or_insert_function(self.b.module, kind, name), args)
@@ -65,6 +72,10 @@ class Vectors:
         """Ask for a line to be brought to the second-level cache. Any address is harmless."""
         pointer = self.b.inttoptr(address, I8.as_pointer())
         self.call("llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(2), I32(1))
+
+    def skip_bits(self, bits: Any, count: Any, size: int) -> Any:
+        """A pointer ``count * size`` bits on, where ``size`` is whole bytes."""
+        return self.b.gep(self.b.bitcast(bits, I8.as_pointer()), [self.b.mul(count, I64(size // 8))])
 
     def flip(self, vector: Any, sign_bits: Any, index: Any) -> Any:
         """Negate the lanes whose bits are set in a bit string, starting at bit ``index``."""
@@ -84,6 +95,18 @@ class Vectors:
         b = self.b
         top = b.and_(integers, self.constant(1 << (self.bits - 1), integers.type.element))
         return b.bitcast(b.xor(b.bitcast(vector, top.type), top), self.type)
+
+    def mix(self, key: Any, index: Any) -> Any:
+        """``gpujl._random.mix`` on vectors of uint64."""
+        b = self.b
+
+        def c(value: Any) -> Any:
+            return self.constant(int(value), I64)
+
+        z = b.add(key, b.mul(c(GOLDEN), b.add(index, c(1))))
+        for shift, factor in zip((30, 27), MULTIPLIERS, strict=True):
+            z = b.mul(b.xor(z, b.lshr(z, c(shift))), c(factor))
+        return b.xor(z, b.lshr(z, c(31)))
 
     def load_raw(self, pointer: Any, index: Any, scalar: Any) -> Any:
         address = self.b.bitcast(self.b.gep(pointer, [index]), self.of(scalar).as_pointer())

@@ -1,0 +1,3 @@
+from gpujl.cli import main
+
+raise SystemExit(main())

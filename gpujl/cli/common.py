@@ -1,0 +1,84 @@
+"""Arguments and phrases that several commands share."""
+
+import argparse
+from collections.abc import Sequence
+
+import numpy as np
+
+import gpujl
+from gpujl import backends, formats
+from gpujl.formats.base import Options
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive integer")
+    return int(text)
+
+
+def add_input_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the input")
+    group.add_argument(
+        "--format", choices=formats.FORMATS, metavar="NAME",
+        help=f"one of {', '.join(formats.FORMATS)} (default: by the name, else by the content)",
+    )  # fmt: skip
+    group.add_argument(
+        "--key", action="append", default=[], metavar="NAME",
+        help="the column or tensor that holds the vectors, if there are several",
+    )  # fmt: skip
+    group.add_argument(
+        "--in-dim", type=positive, metavar="D",
+        help="the width of the vectors, for svmlight, which does not store it",
+    )  # fmt: skip
+    group.add_argument(
+        "--encoding", metavar="NAME", help="of a text file that is not UTF-8 or UTF-16, as cp1252"
+    )
+
+
+def input_options(args: argparse.Namespace) -> Options:
+    text_dtype = "float64" if getattr(args, "dtype", None) == "float64" else "float32"
+    return Options(args.format, tuple(args.key), args.in_dim, args.encoding, text_dtype)
+
+
+def add_compute_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--backend", choices=["auto", *backends.ON_GPU], default="auto",
+        help="where to compute (default: auto, a GPU if one is usable)",
+    )  # fmt: skip
+    parser.add_argument(
+        "--threads", type=positive, metavar="N", help="CPU threads (default: all cores)"
+    )
+
+
+def choose_backend(args: argparse.Namespace) -> str:
+    if args.threads:
+        gpujl.set_num_threads(args.threads)
+    name = backends.best() if args.backend == "auto" else args.backend
+    backends.get(name)
+    return name
+
+
+def describe_backend(name: str) -> str:
+    if name == "cpu":
+        return f"cpu, {count(gpujl.get_num_threads(), 'thread')}"
+    return f"{name}, {backends.get(name).device_name()}" if backends.ON_GPU[name] else name
+
+
+def count(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'s' * (n != 1)}"
+
+
+def describe_errors(errors: Sequence[float] | np.ndarray) -> str:
+    if len(errors) == 0:
+        return "not measured: no two finite rows differ"
+    median, high, worst = np.quantile(np.abs(errors), [0.5, 0.99, 1])
+    return (
+        f"median {median:.1%}, 99th percentile {high:.1%}, worst {worst:.1%} "
+        f"(squared distances, {count(len(errors), 'sampled pair')})"
+    )
+
+
+def print_fields(fields: dict[str, str]) -> None:
+    width = max(map(len, fields))
+    for name, value in fields.items():
+        print(f"{name:<{width}}  {value}")

@@ -1,0 +1,89 @@
+"""NumPy's ``.npy``, in any order and endianness. Vectors lie on the last axis."""
+
+import io
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, BinaryIO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from gpujl.backends.arrays import spans
+from gpujl.formats import raw
+from gpujl.formats.base import Chunk, Format, FormatError, Options, Output, is_number, rows_per_chunk, the_dtype
+
+DTYPES = ("float32", "float16", "float64")
+
+
+def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the element type."""
+    try:
+        old = npy.read_magic(file) == (1, 0)
+        return (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    except Exception as error:  # NumPy lets its tokenizer's errors through.
+        raise FormatError(f"its .npy header is truncated or damaged ({error})") from None
+
+
+def check_dtype(dtype: np.dtype) -> None:
+    if dtype.hasobject:
+        raise FormatError("it holds pickled Python objects, which are never loaded; save numbers")
+    if not is_number(dtype):
+        raise FormatError(f"it holds {dtype}, not real numbers")
+
+
+def header(shape: tuple[int, ...], dtype: np.dtype) -> bytes:
+    """NumPy pads it so that its length does not depend on the first extent."""
+    buffer = io.BytesIO()
+    npy.write_array_header_1_0(buffer, {"descr": dtype.str, "fortran_order": False, "shape": shape})
+    return buffer.getvalue()
+
+
+class Npy(Format):
+    name = "npy"
+    suffixes = (".npy",)
+    writes_any = True
+    rows: int
+
+    @classmethod
+    def recognises(cls, head: bytes, size: int) -> bool:
+        return head.startswith(npy.MAGIC_PREFIX)
+
+    def __init__(self, path: Path, options: Options) -> None:
+        super().__init__(path, options)
+        with open(path, "rb") as file:
+            self.shape, self.fortran, self.dtype = read_header(file)
+            self.offset = file.tell()
+        check_dtype(self.dtype)
+        if not self.shape:
+            raise FormatError("it holds a single number, not vectors")
+        self.rows, self.width = math.prod(self.shape[:-1]), self.shape[-1]
+        needed = self.offset + self.rows * self.width * self.dtype.itemsize
+        raw.check_size(self.rows, self.width, needed, path.stat().st_size)
+        self.single_key(self.dtype)
+
+    def chunks(self) -> Iterator[Chunk]:
+        if self.fortran and len(self.shape) > 2:
+            return self._scattered_chunks()
+        layout = self.offset, self.rows, self.width, self.dtype, self.fortran
+        return (Chunk({"vector": rows}) for rows in raw.read_rows(self.path, *layout))
+
+    def _scattered_chunks(self) -> Iterator[Chunk]:
+        """In Fortran order the leading axes are reversed too, so a chunk spans the whole file."""
+        for part in spans(self.rows, 4 * rows_per_chunk(self.width, self.dtype.itemsize)):
+            index = np.unravel_index(np.arange(part.start, part.stop), self.shape[:-1])
+            stored = np.ravel_multi_index(index, self.shape[:-1], order="F")
+            columns = raw.read_rows(self.path, self.offset, self.width, self.rows, self.dtype)
+            yield Chunk({"vector": np.concatenate([group[:, stored] for group in columns]).T})
+
+    @classmethod
+    def write(cls, file: BinaryIO, source: Format, output: Output) -> None:
+        dtype, rows = the_dtype(output, ".npy", DTYPES), 0
+        leading = source.shape[:-1] if isinstance(source, Npy) else None
+        file.write(header((*((0,) if leading is None else leading), output.width), dtype))
+        for chunk in output.chunks:
+            raw.write_rows(file, chunk.only())
+            rows += len(chunk.only())
+        if leading is None:
+            file.seek(0)
+            file.write(header((rows, output.width), dtype))

@@ -1,0 +1,1 @@
+"""How many dimensions are needed, and what a projection lost."""

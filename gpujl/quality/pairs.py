@@ -1,0 +1,52 @@
+"""Distances and angles between chosen pairs of rows, in float64 and bounded memory."""
+
+from typing import Any
+
+import numpy as np
+
+from gpujl.backends.arrays import spans
+
+_BLOCK = 2**18
+
+
+def sample_pairs(rows: int, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """All pairs of distinct rows if there are at most ``count``, else that many at random."""
+    if rows * (rows - 1) // 2 <= count:
+        first, second = np.triu_indices(rows, 1)
+        return first, second
+    first = rng.integers(rows, size=count)
+    return first, (first + rng.integers(1, rows, size=count)) % rows
+
+
+def _dots(a: Any, b: Any) -> np.ndarray:
+    return np.vecdot(a, b) if isinstance(a, np.ndarray) else a.multiply(b).sum(axis=1)
+
+
+def compact(x: Any) -> Any:
+    """Sparse rows as CSR without their empty columns, which changes no distance."""
+    from scipy.sparse import csr_array
+
+    x = x.tocsr()
+    columns, indices = np.unique(x.indices, return_inverse=True)
+    return csr_array((x.data.astype(float), indices, x.indptr), (x.shape[0], len(columns) + 1))
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def pair_products(x: Any, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """|a - b|^2, |a|^2 and |b|^2 for each pair. Subtracting first makes an offset harmless."""
+    dense = isinstance(x, np.ndarray)
+    x = x if dense else compact(x)
+    entries = x.shape[1] if dense else x.nnz // x.shape[0] + 1
+    products = np.zeros((3, len(first)))
+    for part in spans(len(first), _BLOCK // entries):
+        for columns in spans(x.shape[1], _BLOCK if dense else x.shape[1]):
+            block = x[:, columns] if dense else x
+            a, b = (block[rows[part]].astype(float) for rows in (first, second))
+            products[:, part] += [_dots(v, v) for v in (a - b, a, b)]
+    return products
+
+
+def relative_errors(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """``after / before - 1`` for the pairs that were apart and stayed finite."""
+    kept = (before > 0) & np.isfinite(before) & np.isfinite(after)
+    return after[kept] / before[kept] - 1
