@@ -3,22 +3,43 @@
 The names in ``__all__`` are public. The layout of the modules behind them is not.
 """
 
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
+
 from gpujl._threads import get_num_threads, set_num_threads
 from gpujl.projections.base import Projection, load
+from gpujl.projections.dense import Achlioptas, Gaussian, Orthogonal, Rademacher
 from gpujl.projections.functions import flip_signs, fwht, project
 from gpujl.projections.hadamard import FJLT, SRHT
 from gpujl.projections.sparse import SparseJL
+from gpujl.quality.audit import Audit, audit
+from gpujl.quality.bounds import min_dim, min_eps
 
 __version__ = "0.1.0"
 __all__ = [
     "FJLT",
     "SRHT",
+    "Achlioptas",
+    "Audit",
+    "Gaussian",
+    "Orthogonal",
     "Projection",
+    "Rademacher",
     "SparseJL",
+    "audit",
     "flip_signs",
     "fwht",
     "get_num_threads",
     "load",
+    "min_dim",
+    "min_eps",
     "project",
     "set_num_threads",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """The public modules, which are imported on demand."""
+    if name in ("sketch", "sklearn", "torch"):
+        return _import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

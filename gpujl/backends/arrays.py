@@ -1,7 +1,7 @@
 """Facts about arrays that hold on the host and on a device alike."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -37,6 +37,12 @@ class Csr:
         kept = slice(self.indptr[0], self.indptr[-1])
         return Csr(self.data[kept], self.indices[kept], self.indptr - kept.start, self.width)
 
+    def sent(self, send: Callable[[np.ndarray, Any], Array], dtype: np.dtype) -> "Csr":
+        """Host rows on a device, by way of ``send(array, dtype)``."""
+        rows = self.trimmed()
+        indices, indptr = (send(a, np.int64) for a in (rows.indices, rows.indptr))
+        return Csr(send(rows.data, dtype), indices, indptr, self.width)
+
     def entry_rows(self) -> np.ndarray:
         """The row of each entry of trimmed host rows."""
         return np.repeat(np.arange(self.shape[0]), np.diff(self.indptr))
@@ -62,6 +68,32 @@ def sum_dtype(dtype: np.dtype) -> np.dtype:
 def spans(total: int, step: int) -> Iterator[slice]:
     step = max(1, step)
     return (slice(start, min(start + step, total)) for start in range(0, total, step))
+
+
+def row_runs(x: Any, out_width: int, size: int) -> Iterator[slice]:
+    """Runs of dense or sparse host rows, each with about ``size`` elements going in or out."""
+    if not isinstance(x, Csr):
+        yield from spans(x.shape[0], size // max(x.shape[1], out_width))
+        return
+    first = 0
+    while first < x.shape[0]:
+        fitting = int(np.searchsorted(x.indptr, np.int64(x.indptr[first]) + size, "right")) - 1
+        stop = max(first + 1, min(fitting, first + size // out_width))
+        yield slice(first, stop)
+        first = stop
+
+
+def by_rows(run: Callable[[Array, Array], object], x: Array, out: Array) -> None:
+    """Call ``run`` on 2-D views: flatten the leading axes, or walk along the shortest."""
+    if x.ndim == 2:
+        run(x, out)
+    elif has_flat_rows(x) and has_flat_rows(out):
+        run(x.reshape(-1, x.shape[-1]), out.reshape(-1, out.shape[-1]))
+    else:
+        axis = min(range(x.ndim - 1), key=lambda axis: x.shape[axis])
+        for i in range(x.shape[axis]):
+            index = (slice(None),) * axis + (i,)
+            by_rows(run, x[index], out[index])
 
 
 def has_flat_rows(a: Array) -> bool:

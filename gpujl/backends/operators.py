@@ -82,13 +82,11 @@ class Hashed(Operator):
 
     kind = "hashed"
     takes_csr = True
-    key: np.uint64
-    nnz: int
+    blocks: np.ndarray  # uint64, (nnz, 3): the key, first row and size of each block
 
     @property
-    def starts(self) -> np.ndarray:
-        """Block s is rows ``starts[s]:starts[s + 1]``."""
-        return np.arange(self.nnz + 1) * self.out_dim // self.nnz
+    def nnz(self) -> int:
+        return len(self.blocks)
 
 
 @dataclass(eq=False, kw_only=True)

@@ -1,10 +1,12 @@
 """The ``reference`` back end: each operator as its formula, in plain NumPy and float64."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from gpujl import _random
+from gpujl.backends import blocks
 from gpujl.backends.arrays import CHUNK, Csr, spans
 from gpujl.backends.operators import Dense, Hadamard, Hashed, Operator, Sampled, Signs
 
@@ -60,11 +62,9 @@ def sampled_adjoint(op: Sampled, y: np.ndarray, out: np.ndarray) -> None:
 
 def hashed_entries(op: Hashed, columns: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each block: the row and the sign of every column's entry."""
-    starts = op.starts.tolist()
-    for s in range(op.nnz):
-        bits = _random.word(_random.word(op.key, s), columns)
-        offset = (bits >> 32) * (starts[s + 1] - starts[s]) >> 32
-        yield starts[s] + offset.astype(np.int64), 1.0 - 2.0 * (bits & 1)
+    for key, first, size in op.blocks:
+        bits = _random.word(key, columns)
+        yield (first + ((bits >> 32) * size >> 32)).astype(np.int64), 1.0 - 2.0 * (bits & 1)
 
 
 @_quiet
@@ -89,3 +89,21 @@ def hashed_csr(op: Hashed, x: Csr, out: np.ndarray) -> None:
     for place, sign in hashed_entries(op, x.indices):
         np.add.at(sums, (x.entry_rows(), place), sign * x.data.astype(np.float64))
     out[...] = op.scale * sums
+
+
+def dense_entries(op: Dense, columns: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The given columns of G, one a row."""
+    bits = _random.word(_random.word(op.key, columns)[:, None], np.arange(op.out_dim))
+    u, v = ((bits >> 32) + 0.5) / 2**32, ((bits & 0xFFFFFFFF) + 0.5) / 2**32
+    if op.distribution == "gaussian":
+        entries = np.sqrt(-2 * np.log(u)) * np.sin(np.pi * (v - 0.5))
+    elif op.distribution == "rademacher":
+        entries = np.where(u < 0.5, 1, -1)
+    else:
+        entries = np.array([1, -1, 0, 0, 0, 0])[(bits >> 32) * 6 >> 32]
+    return entries.astype(dtype)
+
+
+_SPACE = blocks.host_space(dense_entries, np.float64)
+dense = dense_adjoint = partial(blocks.multiply, _SPACE)
+dense_csr = partial(blocks.multiply_csr, _SPACE)

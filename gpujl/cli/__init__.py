@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import gpujl
-from gpujl.cli import demo, project
+from gpujl.cli import audit, bench, demo, doctor, plan, project
 
 # Each has ``add_arguments(parser)`` and ``run(args)``, and its docstring is its help.
-_COMMANDS = [project, demo]
+_COMMANDS = [project, audit, plan, demo, doctor, bench]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,6 +48,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
+        if getattr(args, "threads", None):
+            gpujl.set_num_threads(args.threads)
         return args.run(args) or 0
     except KeyboardInterrupt:
         print("gpujl: interrupted; no unfinished output was kept", file=sys.stderr)

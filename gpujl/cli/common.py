@@ -2,12 +2,14 @@
 
 import argparse
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
 import gpujl
 from gpujl import backends, formats
-from gpujl.formats.base import Options
+from gpujl.formats.base import Format, Options
+from gpujl.projections.base import METHODS
 
 
 def positive(text: str) -> int:
@@ -35,24 +37,50 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def input_options(args: argparse.Namespace) -> Options:
-    text_dtype = "float64" if getattr(args, "dtype", None) == "float64" else "float32"
+def input_options(args: argparse.Namespace, dtype: str | None = None) -> Options:
+    text_dtype = "float64" if dtype == "float64" else "float32"
     return Options(args.format, tuple(args.key), args.in_dim, args.encoding, text_dtype)
+
+
+def add_method_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--method", choices=sorted(METHODS), help="default: fjlt, or sparse for sparse input"
+    )
+
+
+def choose_method(args: argparse.Namespace, source: Format) -> str:
+    return args.method or ("sparse" if source.sparse else "fjlt")
+
+
+def add_measuring_arguments(parser: argparse.ArgumentParser, rows: int) -> None:
+    add = parser.add_argument
+    add(
+        "--rows",
+        type=positive,
+        default=rows,
+        metavar="N",
+        help=f"sampled at most (default: {rows})",
+    )
+    add("--neighbors", type=positive, default=10, metavar="N", help="for the recall (default: 10)")
+    add("--seed", type=int, default=0, help="of everything that is drawn (default: 0)")
+    add("--plot", type=Path, metavar="FILE.png", help="also draw the result")
+
+
+def add_threads_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--threads", type=positive, metavar="N", help="on the CPU (default: all cores)"
+    )
 
 
 def add_compute_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--backend", choices=["auto", *backends.ON_GPU], default="auto",
+        "--backend", choices=["auto", *backends.EXTRAS], default="auto",
         help="where to compute (default: auto, a GPU if one is usable)",
     )  # fmt: skip
-    parser.add_argument(
-        "--threads", type=positive, metavar="N", help="CPU threads (default: all cores)"
-    )
+    add_threads_argument(parser)
 
 
 def choose_backend(args: argparse.Namespace) -> str:
-    if args.threads:
-        gpujl.set_num_threads(args.threads)
     name = backends.best() if args.backend == "auto" else args.backend
     backends.get(name)
     return name
@@ -61,7 +89,7 @@ def choose_backend(args: argparse.Namespace) -> str:
 def describe_backend(name: str) -> str:
     if name == "cpu":
         return f"cpu, {count(gpujl.get_num_threads(), 'thread')}"
-    return f"{name}, {backends.get(name).device_name()}" if backends.ON_GPU[name] else name
+    return f"{name}, {backends.get(name).device_name()}" if backends.on_gpu(name) else name
 
 
 def count(n: int, noun: str) -> str:

@@ -25,7 +25,9 @@ def _seconds(call: Callable[[], object]) -> float:
 def run(args: argparse.Namespace) -> None:
     backend, rng = common.choose_backend(args), np.random.default_rng(0)
     p = gpujl.FJLT(_IN_DIM, _OUT_DIM)
-    print(f"Projecting {_ROWS:,} float32 rows with {p}; a first run compiles its kernel.", flush=True)
+    print(
+        f"Projecting {_ROWS:,} float32 rows with {p}; a first run compiles its kernel.", flush=True
+    )
     x = rng.standard_normal((_ROWS, _IN_DIM), np.float32)
     y, matrix = p(x, backend=backend), rng.standard_normal((_IN_DIM, _OUT_DIM), np.float32)
     pairs = sample_pairs(_ROWS, 5000, rng)

@@ -13,7 +13,7 @@ from gpujl import formats
 from gpujl.cli import common
 from gpujl.formats.base import Format
 from gpujl.jobs.project import Job, Summary, check_target, project_file, sidecar
-from gpujl.projections.base import METHODS, Projection, create, to_bytes
+from gpujl.projections.base import Projection, create, to_bytes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--projection", type=Path, metavar="FILE.json",
         help="a saved projection, to put these vectors in the same space as earlier ones",
     )  # fmt: skip
-    parser.add_argument("--method", choices=METHODS, help="default: fjlt, or sparse for sparse input")
+    common.add_method_argument(parser)
     parser.add_argument("--seed", type=int, help="any integer in [0, 2^64) (default: 0)")
     parser.add_argument(
         "--nnz", type=common.positive, metavar="N",
@@ -56,7 +56,7 @@ def _saved(args: argparse.Namespace) -> Projection | None:
 def _new(args: argparse.Namespace, source: Format) -> Projection:
     if args.dim > source.width:
         raise ValueError(f"--dim is {args.dim}, but {source.path} has only {source.width} columns")
-    method = args.method or ("sparse" if source.sparse else "fjlt")
+    method = common.choose_method(args, source)
     return create(method, source.width, args.dim, args.seed or 0, args.nnz)
 
 
@@ -74,14 +74,16 @@ def _report(job: Job, summary: Summary, wrote: str, record: Path) -> None:
         "not finite": (summary.not_finite, "held NaN or inf, and so do their results"),
         "overflow": (summary.overflowed, "overflowed the output type: pass a wider --dtype"),
     }
-    fields |= {name: f"{common.count(n, 'row')} {what}" for name, (n, what) in problems.items() if n}
+    fields |= {
+        name: f"{common.count(n, 'row')} {what}" for name, (n, what) in problems.items() if n
+    }
     common.print_fields(fields)
 
 
 def run(args: argparse.Namespace) -> None:
     from tqdm import tqdm
 
-    saved, options = _saved(args), common.input_options(args)
+    saved, options = _saved(args), common.input_options(args, args.dtype)
     if saved is not None:
         options = replace(options, in_dim=saved.in_dim)
     source = formats.open_file(args.input, options)

@@ -102,7 +102,9 @@ class Format(ABC):
         for key in self.options.keys:
             alike = [name for name in widths if fold_case and name.lower() == key.lower()]
             if key not in widths and len(alike) != 1:
-                raise FormatError(f"no {noun} {key!r} holds vectors; candidates: {listed or 'none'}")
+                raise FormatError(
+                    f"no {noun} {key!r} holds vectors; candidates: {listed or 'none'}"
+                )
             keys.append(key if key in widths else alike[0])
         if not widths:
             raise FormatError(f"no {noun} holds vectors of numbers")

@@ -11,7 +11,16 @@ from numpy.lib import format as npy
 
 from gpujl.backends.arrays import spans
 from gpujl.formats import raw
-from gpujl.formats.base import Chunk, Format, FormatError, Options, Output, is_number, rows_per_chunk, the_dtype
+from gpujl.formats.base import (
+    Chunk,
+    Format,
+    FormatError,
+    Options,
+    Output,
+    is_number,
+    rows_per_chunk,
+    the_dtype,
+)
 
 DTYPES = ("float32", "float16", "float64")
 

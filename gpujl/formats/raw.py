@@ -40,12 +40,16 @@ def read_rows(
         for part in spans(rows, rows_per_chunk(width, dtype.itemsize)):
             count = part.stop - part.start
             if not fortran:
-                yield window(file, offset + part.start * width * dtype.itemsize, (count, width), dtype)
+                yield window(
+                    file, offset + part.start * width * dtype.itemsize, (count, width), dtype
+                )
                 continue
             block, column_bytes = np.empty((width, count), dtype), rows * dtype.itemsize
             for group in spans(width, CHUNK_BYTES // column_bytes):
                 shape = (group.stop - group.start, rows)
-                block[group] = window(file, offset + group.start * column_bytes, shape, dtype)[:, part]
+                block[group] = window(file, offset + group.start * column_bytes, shape, dtype)[
+                    :, part
+                ]
             yield block.T
 
 

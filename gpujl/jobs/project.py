@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from gpujl import _storage, formats
-from gpujl.backends.arrays import result_dtype, spans
+from gpujl.backends.arrays import result_dtype
 from gpujl.formats.base import Chunk, Format, Options, Output
 from gpujl.projections.base import Projection, to_bytes
+from gpujl.quality.audit import finite_rows
 from gpujl.quality.pairs import pair_products, relative_errors, sample_pairs
 
 _SAMPLED_ELEMENTS = 2**21  # Compared in the first chunk; later chunks get ever fewer pairs.
@@ -55,13 +56,6 @@ def _output_dtype(name: str | None, given: np.dtype) -> np.dtype:
     return np.dtype(name) if name else result_dtype(given)
 
 
-def _finite_rows(x: Any) -> np.ndarray:
-    if not isinstance(x, np.ndarray):
-        return np.isfinite(x.astype(float).sum(axis=1))
-    parts = spans(x.shape[1], 2**24)
-    return np.logical_and.reduce([np.isfinite(x[:, part]).all(axis=1) for part in parts])
-
-
 class _Run:
     """Projects chunks and keeps the tally."""
 
@@ -95,8 +89,8 @@ class _Run:
         with np.errstate(over="ignore"):
             y = y.astype(dtype, copy=False)
         tally = self.summary
-        if (bad := ~_finite_rows(y)).any():
-            overflowed = int(_finite_rows(x if bad.all() else x[bad]).sum())
+        if (bad := ~finite_rows(y)).any():
+            overflowed = int(finite_rows(x if bad.all() else x[bad]).sum())
             tally.overflowed += overflowed
             tally.not_finite += int(bad.sum()) - overflowed
         if nulls is not None:

@@ -12,6 +12,7 @@ from gpujl import _checks, _storage
 from gpujl.backends import door
 from gpujl.backends.arrays import CHUNK, spans
 from gpujl.backends.operators import Operator
+from gpujl.projections.calls import Map, adapter
 
 METHODS: dict[str, type["Projection"]] = {}
 MAX_OUT_DIM = 2**27  # Kernels hold offsets into 16 rows of output in 32 bits.
@@ -48,16 +49,8 @@ class Projection(ABC):
             METHODS[cls.method] = cls
 
     def __post_init__(self) -> None:
-        vars(self).update(
-            in_dim=_checks.integer("in_dim", self.in_dim, 1),
-            out_dim=_checks.integer("out_dim", self.out_dim, 1, MAX_OUT_DIM),
-            seed=_checks.seed(self.seed),
-        )
-        if self._only_reduces and self.out_dim > self.in_dim:
-            raise ValueError(
-                f"out_dim is {self.out_dim}, but {self.method} cannot give more dimensions "
-                f"than in_dim, {self.in_dim}"
-            )
+        in_dim, out_dim, seed = check(type(self), self.in_dim, self.out_dim, self.seed)
+        vars(self).update(in_dim=in_dim, out_dim=out_dim, seed=seed)
         vars(self)["nnz"] = self._nnz()
         value = tuple(self._fields().values())
         if (operator := _operators.get(value)) is None:
@@ -82,11 +75,18 @@ class Projection(ABC):
         The result is the same kind of array as ``x``, on the same device; sparse input gives a
         dense result. ``out`` receives it if given. ``backend`` forces a back end.
         """
-        return door.apply(self._operator, door.as_array(x), out, backend)
+        return self._apply(x, False, out, backend)
 
     def adjoint(self, y: Any, *, out: Any = None, backend: str | None = None) -> Any:
         """Apply the transpose: (..., out_dim) to (..., in_dim). It is not an inverse."""
-        return door.apply(self._operator.transposed, door.as_array(y), out, backend)
+        return self._apply(y, True, out, backend)
+
+    def _apply(self, x: Any, adjoint: bool, out: Any, backend: str | None) -> Any:
+        if (framework := adapter(x)) is not None:
+            m = Map(self.method, self.in_dim, self.out_dim, self.seed, self._nnz(), adjoint)
+            return framework._apply(m, x, out, backend)
+        operator = self._operator.transposed if adjoint else self._operator
+        return door.apply(operator, door.as_array(x), out, backend)
 
     def matrix(self) -> np.ndarray:
         """The float64 matrix of shape (out_dim, in_dim): ``p(x)`` is ``x @ p.matrix().T``."""
@@ -109,12 +109,26 @@ class Projection(ABC):
         self.__post_init__()
 
 
+def check(kind: type[Projection], in_dim: int, out_dim: int, seed: int) -> tuple[int, int, int]:
+    in_dim = _checks.integer("in_dim", in_dim, 1)
+    out_dim = _checks.integer("out_dim", out_dim, 1, MAX_OUT_DIM)
+    if kind._only_reduces and out_dim > in_dim:
+        raise ValueError(
+            f"out_dim is {out_dim}, but {kind.method} cannot give more dimensions than in_dim, {in_dim}"
+        )
+    return in_dim, out_dim, _checks.seed(seed)
+
+
+def method_named(method: str) -> type[Projection]:
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(sorted(METHODS))}, not {method!r}")
+    return METHODS[method]
+
+
 def create(
     method: str, in_dim: int, out_dim: int, seed: int = 0, nnz: int | None = None
 ) -> Projection:
-    if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
-    kind = METHODS[method]
+    kind = method_named(method)
     if nnz is not None and "nnz" not in {f.name for f in fields(kind)}:
         raise ValueError(f"the method {method} has no nnz")
     return kind(in_dim, out_dim, seed=seed, **({} if nnz is None else {"nnz": nnz}))

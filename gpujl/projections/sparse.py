@@ -3,8 +3,10 @@
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from gpujl import _checks
-from gpujl._random import Stream, stream_key
+from gpujl._random import Stream, stream_key, word
 from gpujl.backends.operators import Hashed
 from gpujl.projections.base import Projection
 
@@ -26,10 +28,12 @@ class SparseJL(Projection):
         return _checks.integer(f"nnz for out_dim {self.out_dim}", self.nnz, 1, self.out_dim)
 
     def _define(self) -> Hashed:
+        nnz = self._nnz()
+        starts = np.arange(nnz + 1, dtype=np.uint64) * self.out_dim // nnz
+        keys = word(stream_key(self.seed, Stream.SPARSE), np.arange(nnz))
         return Hashed(
             in_dim=self.in_dim,
             out_dim=self.out_dim,
-            scale=1 / math.sqrt(self._nnz()),
-            key=stream_key(self.seed, Stream.SPARSE),
-            nnz=self._nnz(),
+            scale=1 / math.sqrt(nnz),
+            blocks=np.column_stack([keys, starts[:-1], np.diff(starts)]),
         )

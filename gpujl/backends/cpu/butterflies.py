@@ -138,7 +138,9 @@ def _bits_from(_: Any, signs: Any, column: Any) -> Any:
     """``signs`` from a column that is a multiple of 8, or None for None."""
 
     def emit(b: Any, bits: Any, column: Any) -> Any:
-        return b.bitcast(b.gep(b.bitcast(bits, I8.as_pointer()), [b.lshr(column, I64(3))]), bits.type)
+        return b.bitcast(
+            b.gep(b.bitcast(bits, I8.as_pointer()), [b.lshr(column, I64(3))]), bits.type
+        )
 
     return typed(signs, (signs, column), emit if signs != types.none else lambda *_: None)
 

@@ -5,7 +5,16 @@ import numpy as np
 from gpujl._threads import run_tasks
 from gpujl.backends.arrays import spans, sum_dtype
 from gpujl.backends.cpu import tasks
-from gpujl.backends.cpu.butterflies import finish, lane_bits, last_stages, leaf_bits, passes, short_rows, sweep, transform
+from gpujl.backends.cpu.butterflies import (
+    finish,
+    lane_bits,
+    last_stages,
+    leaf_bits,
+    passes,
+    short_rows,
+    sweep,
+    transform,
+)
 from gpujl.backends.cpu.jit import Kernel
 from gpujl.backends.cpu.rows import SPARE, aligned, fill_signs, move_row, row, row_step
 from gpujl.backends.cpu.simd import address, at, clear, copy, itemsize, lanes, pointer_like, start
@@ -18,7 +27,12 @@ _AHEAD = 4096  # The least distance in bytes at which prefetching hides the memo
 
 @Kernel
 def _flip(
-    x: np.ndarray, out: np.ndarray, key: np.uint64, first: int, words: np.ndarray, scratch: np.ndarray
+    x: np.ndarray,
+    out: np.ndarray,
+    key: np.uint64,
+    first: int,
+    words: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:
     fill_signs(start(words), key, first, x.shape[1])
     for r in range(x.shape[0]):

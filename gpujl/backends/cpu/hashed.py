@@ -8,12 +8,11 @@ import numpy as np
 
 from gpujl.backends.arrays import sum_dtype
 from gpujl.backends.cpu import tasks
-from gpujl.backends.cpu.hashing import TILE, block_table, hash_tile
+from gpujl.backends.cpu.hashing import TILE, hash_tile
 from gpujl.backends.cpu.jit import Kernel, helper
 from gpujl.backends.cpu.rows import SPARE, aligned, move_row, row, row_step
 from gpujl.backends.cpu.simd import (
     Pointer,
-    scatter_vectors,
     address,
     at,
     clear,
@@ -22,6 +21,7 @@ from gpujl.backends.cpu.simd import (
     lanes,
     move,
     pointer_like,
+    scatter_vectors,
     start,
     sum_vectors,
     transpose,
@@ -158,7 +158,7 @@ def _bound(op: Hashed, dtype: np.dtype) -> tasks.Apply:
         tile = (op.nnz, TILE)
         entries = table or (np.empty(tile, np.uint32), np.empty(tile, dtype), np.empty(0, np.int64))
         scratch = tasks.scratch(SPARE + ((op.takes if gathers else op.gives) + TILE) * TILE, dtype)
-        (_gather if gathers else _scatter)(x, out, first, op.scale, block_table(op), *entries, scratch)
+        (_gather if gathers else _scatter)(x, out, first, op.scale, op.blocks, *entries, scratch)
 
     return apply
 

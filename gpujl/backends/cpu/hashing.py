@@ -7,7 +7,6 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from gpujl._random import word
 from gpujl._threads import run_tasks
 from gpujl.backends.arrays import Csr, sum_dtype
 from gpujl.backends.cpu import tasks
@@ -33,7 +32,9 @@ def _hash_vector(_: Any, block: Any, columns: Any, values: Any, places: Any, ter
         b.store(place, b.bitcast(places, place.type.as_pointer()), align=1)
         whole = ir.IntType(v.bits)
         sign = b.shl(b.trunc(bits, v.of(whole)), v.constant(v.bits - 1, whole))
-        v.store(v.xor_sign(v.load(source, I64(0), values.dtype), sign), target, I64(0), values.dtype)
+        v.store(
+            v.xor_sign(v.load(source, I64(0), values.dtype), sign), target, I64(0), values.dtype
+        )
 
     return typed(types.void, (block, columns, values, places, terms), emit)
 
@@ -45,17 +46,9 @@ def hash_tile(
     for j in range(0, TILE, lanes(values)):
         for s in range(nnz):
             t = s * TILE + j
-            _hash_vector(at(blocks, 3 * s), at(columns, j), at(values, j), at(places, t), at(terms, t))
-
-
-def block_table(op: Hashed) -> np.ndarray:
-    """The key, first row and size of each block."""
-
-    def build() -> np.ndarray:
-        starts = op.starts.astype(np.uint64)
-        return np.column_stack([word(op.key, np.arange(op.nnz)), starts[:-1], np.diff(starts)])
-
-    return op.table("cpu blocks", build)
+            _hash_vector(
+                at(blocks, 3 * s), at(columns, j), at(values, j), at(places, t), at(terms, t)
+            )
 
 
 @Kernel
@@ -91,7 +84,7 @@ def hashed_csr(op: Hashed, x: Csr, out: np.ndarray) -> None:
             np.require(part.data, sum_dtype(out.dtype), "CA"),
             np.require(part.indices, np.int64, "CA"),
             part.indptr.astype(np.int64),
-            target, op.scale, block_table(op),
+            target, op.scale, op.blocks,
             np.zeros(TILE, np.int64),
             np.empty(op.nnz * TILE, np.uint32),
             tasks.scratch(op.nnz * TILE + op.out_dim, out.dtype),

@@ -71,7 +71,9 @@ class Kernel:
         }
         if not views:
             return entry
-        return lambda *args: entry(*[a.view(views[i]) if i in views else a for i, a in enumerate(args)])
+        return lambda *args: entry(
+            *[a.view(views[i]) if i in views else a for i, a in enumerate(args)]
+        )
 
     def _build(self, signature: tuple[Any, ...]) -> Callable[..., Any]:
         try:
@@ -94,4 +96,6 @@ def _numba_type(value: Any) -> Any:
     if type(value) is not np.ndarray:
         return types.int64 if isinstance(value, int) else numba.typeof(value)
     halves = {"float16": FLOAT16, "bfloat16": BFLOAT16}
-    return types.Array(halves.get(value.dtype.name) or numba.from_dtype(value.dtype), value.ndim, "A")
+    return types.Array(
+        halves.get(value.dtype.name) or numba.from_dtype(value.dtype), value.ndim, "A"
+    )

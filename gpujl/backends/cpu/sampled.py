@@ -58,7 +58,9 @@ def _plan(op: Sampled, dtype: np.dtype) -> _Plan:
 
 
 @helper
-def _block_weights(weights: Pointer, high: Pointer, count: int, block: int, room: Pointer) -> Pointer:
+def _block_weights(
+    weights: Pointer, high: Pointer, count: int, block: int, room: Pointer
+) -> Pointer:
     """The weights times (-1)^popcount(high & block)."""
     if block == 0:
         return weights
@@ -102,7 +104,9 @@ def _forward(
                 for n in range(padded // step):
                     prefetch(ahead)
                     ahead += min(64, 2 * pace)
-                    add_gathered(work, at(places, n * step), at(factors, n * step), at(sums, n * step))
+                    add_gathered(
+                        work, at(places, n * step), at(factors, n * step), at(sums, n * step)
+                    )
         move_row(sums, row(out, r), out.shape[1], scale, None, spare)
 
 
@@ -124,7 +128,9 @@ def _adjoint(
         move_row(row(y, r), values, y.shape[1], 1.0, None, spare)
         for column in range(0, width, size):
             block = (first + column) >> bits
-            signed = _block_weights(start(weights), start(high), low.size, block, at(values, padded))
+            signed = _block_weights(
+                start(weights), start(high), low.size, block, at(values, padded)
+            )
             clear(work, size)
             for s in range(low.shape[0]):
                 places, factors = row(low, s), at(signed, s * padded)

@@ -132,7 +132,10 @@ def scatter_vectors(_: Any, src: Any, places: Any, weights: Any, dst: Any) -> An
     def emit(b: Any, source: Any, places: Any, weights: Any, target: Any) -> None:
         v = Vectors(b, src.dtype)
         for j, place in _places(b, places):
-            term, total = v.load(source, I64(j * v.lanes), src.dtype), v.load(target, place, dst.dtype)
+            term, total = (
+                v.load(source, I64(j * v.lanes), src.dtype),
+                v.load(target, place, dst.dtype),
+            )
             weight = v.splat(b.load(b.gep(weights, [I64(j)])))
             v.store(v.multiply_add(term, weight, total), target, place, dst.dtype)
 
@@ -157,7 +160,9 @@ def add_gathered(_: Any, src: Any, places: Any, weights: Any, dst: Any) -> Any:
 
 
 @intrinsic
-def sum_vectors(_: Any, src: Any, places: Any, weights: Any, count: Any, dst: Any, ahead: Any, pace: Any) -> Any:
+def sum_vectors(
+    _: Any, src: Any, places: Any, weights: Any, count: Any, dst: Any, ahead: Any, pace: Any
+) -> Any:
     """Vector j of a square is the sum over t of ``weights[t, j] * src[places[t, j]]``.
 
     Each place, a uint32, is the first element of a vector, and the tables have ``count`` rows of 16.

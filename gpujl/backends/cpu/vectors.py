@@ -75,7 +75,9 @@ class Vectors:
 
     def skip_bits(self, bits: Any, count: Any, size: int) -> Any:
         """A pointer ``count * size`` bits on, where ``size`` is whole bytes."""
-        return self.b.gep(self.b.bitcast(bits, I8.as_pointer()), [self.b.mul(count, I64(size // 8))])
+        return self.b.gep(
+            self.b.bitcast(bits, I8.as_pointer()), [self.b.mul(count, I64(size // 8))]
+        )
 
     def flip(self, vector: Any, sign_bits: Any, index: Any) -> Any:
         """Negate the lanes whose bits are set in a bit string, starting at bit ``index``."""

@@ -1,0 +1,39 @@
+"""Timing every contender on a few pieces of work."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+import gpujl
+from gpujl.jobs import contenders
+
+
+@dataclass(frozen=True)
+class Timing:
+    work: str
+    contender: str
+    seconds: float  # The best of the repeats, with the data already where it is computed on.
+    input_bytes: int
+    transfer_seconds: float | None
+    median_error: float | None
+
+
+def run(size: int, repeats: int) -> Iterator[Timing]:
+    """Time ``size`` bytes of float32. Each result is validated first."""
+    values = np.random.default_rng(0).standard_normal(size // 4, np.float32)
+
+    def batch(width: int) -> np.ndarray:
+        return values[: len(values) // width * width].reshape(-1, width)
+
+    works = {"fwht 4096": contenders.for_transform(batch(4096))}
+    for p in gpujl.FJLT(768, 256), gpujl.FJLT(4096, 512), gpujl.SparseJL(4096, 512, nnz=8):
+        works[f"{p.method} {p.in_dim}->{p.out_dim}"] = contenders.for_projection(p, batch(p.in_dim))
+    for work, field in works.items():
+        for contender, x in field:
+            time.sleep(0.15)  # The threads of BLAS and OpenMP spin for a while after their work.
+            error = contender.validate(x)
+            seconds = min(contender.seconds() for _ in range(repeats))
+            transfer = contender.transfer and contenders.wall_clock(contender.transfer)
+            yield Timing(work, contender.name, seconds, x.nbytes, transfer or None, error)

@@ -1,0 +1,170 @@
+"""gpujl's back ends and their peers, set up to do one piece of work and to be checked."""
+
+import importlib
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import gpujl
+from gpujl import backends
+from gpujl._threads import limit_blas
+from gpujl.projections.base import Projection
+from gpujl.quality.pairs import pair_products, relative_errors, sample_pairs
+
+CHECKED_ROWS = 256
+Call = Callable[[], Any]
+
+
+def wall_clock(call: Call) -> float:
+    started = time.perf_counter()
+    call()
+    return time.perf_counter() - started
+
+
+@dataclass
+class Contender:
+    name: str
+    call: Call  # Returns its result.
+    # What its first rows must be, given the input's. None for a peer with a matrix of its own.
+    expected: Callable[[np.ndarray], np.ndarray] | None = None
+    gpu: Any = None  # The back end whose events time it.
+    transfer: Call | None = None  # Sends the input to the device and fetches the output.
+    computes: bool = True
+
+    def seconds(self) -> float:
+        return (self.gpu.seconds if self.gpu else wall_clock)(self.call)
+
+    def validate(self, x: Any) -> float | None:
+        """Check its first result, and return the median error of squared distances."""
+        if not self.computes:
+            return None
+        x = x[
+            : max(2, min(CHECKED_ROWS, 2**22 // x.shape[1]))
+            if isinstance(x, np.ndarray)
+            else CHECKED_ROWS
+        ].copy()
+        y = self.call()[: x.shape[0]]
+        y = self.gpu.download(y) if self.gpu else y
+        if self.expected is not None:
+            expected = self.expected(x).astype(float)
+            tolerance = (0.01 if y.itemsize == 2 else 1e-4) * np.abs(expected).max()
+            if not (np.abs(y - expected) <= tolerance).all():
+                raise RuntimeError(f"{self.name} gives a wrong result, so it is not timed")
+        if y.shape[1] >= x.shape[1] or x.shape[0] < 2:
+            return None
+        pairs = sample_pairs(x.shape[0], 2000, np.random.default_rng(0))
+        error = np.median(np.abs(relative_errors(*(pair_products(v, *pairs)[0] for v in (x, y)))))
+        if self.expected is None and not error < 0.9:
+            raise RuntimeError(f"{self.name} does not keep distances, so it is not timed")
+        return float(error)
+
+
+def _peer(module: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        return None
+
+
+def in_threads(work: Callable[[Any], Any], parts: list[Any]) -> Call:
+    """A peer with one thread of its own, run on a part of the rows by each of ours."""
+    pool = ThreadPoolExecutor(len(parts))
+    return lambda: list(pool.map(work, parts))[0]  # noqa: RUF015
+
+
+def memory_pass(name: str, work: Callable[..., Any], *arrays: np.ndarray) -> Contender:
+    parts = zip(*(np.array_split(a, gpujl.get_num_threads()) for a in arrays), strict=True)
+    return Contender(name, in_threads(lambda part: work(*part), list(parts)), computes=False)
+
+
+def ours(call: Callable[..., Any], x: Any, out: Any, name: str = "gpujl cpu") -> Contender:
+    return Contender(name, lambda: call(x, out=out), partial(call, backend="reference"))
+
+
+def _gpus() -> list[str]:
+    names = filter(backends.on_gpu, backends.EXTRAS) if backends.driver_version() else []
+    return [name for name in names if backends.problem(name) is None]
+
+
+def _ours_on_gpu(name: str, call: Callable[..., Any], x: np.ndarray, out: np.ndarray) -> Contender:
+    gpu = backends.get(name)
+    there = gpu.upload(x)
+    result = there if out is x else gpu.upload(out)
+    return Contender(
+        f"gpujl {name}",
+        lambda: call(there, out=result, backend=name),
+        partial(call, backend="reference"),
+        gpu,
+        lambda: (gpu.upload(x), gpu.download(result)),
+    )
+
+
+def _device_copy(x: np.ndarray) -> Contender:
+    gpu = backends.get("cupy")
+    there, copy = gpu.upload(x), gpu.upload(x)
+    return Contender(
+        "copy on the GPU", partial(copy.__setitem__, ..., there), gpu=gpu, computes=False
+    )
+
+
+def matmul(matrix: np.ndarray, x: np.ndarray, out: np.ndarray) -> Contender:
+    """``x @ matrix``, with the matrix stored in whichever order is faster here."""
+
+    def product(stored: np.ndarray) -> np.ndarray:
+        with limit_blas():
+            return np.matmul(x, stored, out=out)
+
+    calls = [partial(product, matrix.astype(x.dtype, order=order)) for order in "CF"]
+    fastest = min(calls, key=lambda call: min(wall_clock(call) for _ in range(2)))
+    return Contender("NumPy matmul", fastest, lambda rows: rows @ matrix)
+
+
+def fht_cpu(x: np.ndarray) -> Contender:
+    call = partial(_peer("fht_cpu").fht, x, num_threads=gpujl.get_num_threads())
+    return Contender("fht_cpu", call, partial(gpujl.fwht, normalize=False, backend="reference"))
+
+
+def for_transform(x: np.ndarray) -> Iterator[tuple[Contender, np.ndarray]]:
+    """Each contender with its input. Those on the CPU work in place, on a copy of their own."""
+    yield ours(gpujl.fwht, own := x.copy(), own), own
+    if _peer("fht_cpu"):
+        yield fht_cpu(own := x.copy()), own
+    yield memory_pass("copy", np.copyto, own, x), x
+    for name in _gpus():
+        yield _ours_on_gpu(name, gpujl.fwht, x, x), x
+    if "cupy" in _gpus():
+        gpu = backends.get("cupy")
+        if peer := _peer("fast_hadamard_transform"):
+            tensor = _peer("torch").from_numpy(x).cuda()
+            call = partial(peer.hadamard_transform, tensor, x.shape[1] ** -0.5)
+            yield Contender(peer.__name__, call, gpujl.fwht, gpu), x
+        yield _device_copy(x), x
+
+
+def for_projection(p: Projection, x: np.ndarray) -> Iterator[tuple[Contender, np.ndarray]]:
+    out = np.empty((len(x), p.out_dim), x.dtype)
+    matrix = gpujl.Gaussian(p.in_dim, p.out_dim).matrix().T
+    yield ours(p, x, out), x
+    yield matmul(matrix, x, out), x
+    if peer := _peer("sklearn.random_projection"):
+        fitted = peer.GaussianRandomProjection(p.out_dim, random_state=0).fit(x[:1])
+        yield Contender("scikit-learn Gaussian", limit_blas()(partial(fitted.transform, x))), x
+    yield memory_pass("copy", np.copyto, np.empty_like(x), x), x
+    for name in _gpus():
+        yield _ours_on_gpu(name, p, x, out), x
+    if "cupy" in _gpus():
+        gpu = backends.get("cupy")
+        there, stored, result = (gpu.upload(a.astype(x.dtype)) for a in (x, matrix, out))
+        product = partial(gpu.driver.cupy.matmul, there, stored, out=result)
+        yield Contender("cuBLAS matmul", product, lambda rows: rows @ matrix, gpu), x
+        if peer := _peer("cuml.random_projection"):
+            fitted = peer.GaussianRandomProjection(n_components=p.out_dim, random_state=0).fit(
+                there
+            )
+            yield Contender("cuML Gaussian", partial(fitted.transform, there), gpu=gpu), x
+        yield _device_copy(x), x

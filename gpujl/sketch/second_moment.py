@@ -1,0 +1,83 @@
+"""Sketches of F2, the sum of squared totals."""
+
+import math
+from abc import abstractmethod
+from bisect import bisect_left
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from gpujl import _checks
+from gpujl._random import Stream, stream_key
+from gpujl.sketch.base import MAX_SIZE, Sketch
+
+
+class _MedianOfMeans(Sketch):
+    def __init__(self, size: int, *, seed: int = 0, groups: int | None = None) -> None:
+        size = _checks.integer("size", size, 1, MAX_SIZE)
+        groups = max(1, min(5, size // 32)) if groups is None else groups
+        super().__init__(size, seed, groups=_checks.integer("groups", groups, 1, size))
+
+    @staticmethod
+    @abstractmethod
+    def _mean_fails(count: int, eps: float) -> float:
+        """The chance that the mean of so many squared counters misses F2 by a factor 1 +- eps."""
+
+    @classmethod
+    def from_error(cls, eps: float, delta: float, *, seed: int = 0) -> Self:
+        """The least sketch with ``moment()`` and ``norm()`` within 1 +- eps, but for chance delta."""
+        eps, delta = _checks.fraction("eps", eps), _checks.fraction("delta", delta)
+
+        def least_count(groups: int) -> int:
+            def enough(count: int) -> bool:  # The median fails only if most groups do.
+                return special.bdtrc(groups // 2, groups, cls._mean_fails(count, eps)) <= delta
+
+            return bisect_left(range(2**62), True, 1, key=enough)
+
+        size, groups = min(
+            (g * least_count(g), g) for g in range(1, 4 - int(2 * math.log(delta)), 2)
+        )
+        return cls(size, seed=seed, groups=groups)
+
+    def norm(self) -> float:
+        """The estimate of the Euclidean norm of the totals."""
+        unit = np.abs(self._counters).max() or 1.0  # Squares may not fit where the norm does.
+        groups = np.array_split(self._counters / unit, self._arguments["groups"])
+        return float(unit * np.sqrt(np.median([np.mean(group**2) for group in groups])))
+
+    def moment(self) -> float:
+        """The estimate of F2: the median over ``groups`` of the mean squared counter."""
+        return self.norm() * self.norm()
+
+
+class TugOfWar(_MedianOfMeans):
+    """Each counter sums the deltas times four-wise independent signs (Alon, Matias and Szegedy).
+
+    Sums of integers are exact up to 2^53, so deletions and merges are too.
+
+    >>> TugOfWar(256).update(["a", "b", "a"], [3, 9, 1]).update("b", -9).norm()
+    4.0
+    """
+
+    @staticmethod
+    def _mean_fails(count: int, eps: float) -> float:
+        return min(1, 2 / (count * eps**2))  # Chebyshev's inequality.
+
+    def _sums(self, keys: np.ndarray, deltas: np.ndarray) -> np.ndarray:
+        from gpujl.backends.cpu.sketches import sign_sums
+
+        return sign_sums(keys, deltas, self.size, stream_key(self.seed, Stream.TUG_OF_WAR))
+
+
+class GaussianSketch(_MedianOfMeans):
+    """Each counter sums the deltas times standard normal entries, which are never stored."""
+
+    @staticmethod
+    def _mean_fails(count: int, eps: float) -> float:
+        return special.chdtrc(count, count * (1 + eps)) + special.chdtr(count, count * (1 - eps))
+
+    def _sums(self, keys: np.ndarray, deltas: np.ndarray) -> np.ndarray:
+        from gpujl.backends.cpu.sketches import random_sums
+
+        return random_sums(keys, deltas, self.size, stream_key(self.seed, Stream.GAUSSIAN), 0)

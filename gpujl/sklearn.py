@@ -1,0 +1,122 @@
+"""scikit-learn: a projection as a transformer."""
+
+import numbers
+from functools import lru_cache
+from typing import Any, Self
+
+import numpy as np
+
+from gpujl import _checks, backends
+from gpujl.backends import foreign
+from gpujl.backends.arrays import result_dtype
+from gpujl.projections.base import Projection, create
+from gpujl.quality.bounds import min_dim
+
+_checks.require("sklearn", "sklearn")
+from sklearn import base, utils  # noqa: E402
+from sklearn.utils import validation  # noqa: E402
+
+__all__ = ["JLProjection"]
+
+_DEFAULT_COMPONENTS = 256
+_FLOATS = [np.float64, np.float32, np.float16]
+
+
+def _on_device(x: Any) -> bool:
+    return foreign.on_device(x.data if hasattr(x, "tocsr") else x)
+
+
+@lru_cache(maxsize=1)
+def _pseudo_inverse(projection: Projection) -> np.ndarray:
+    matrix = projection.matrix()
+    return np.linalg.pinv(matrix.T, rtol=max(matrix.shape) * np.finfo(float).eps)
+
+
+class JLProjection(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.BaseEstimator):
+    """Reduce dimension by a random projection. Fitting only looks at the data's shape.
+
+    Parameters
+    ----------
+    n_components : int, "auto" or None, default=None
+        The width of the output. ``"auto"`` takes ``gpujl.min_dim(n_samples, eps)``. ``None``
+        takes 256, or the number of features if that is less.
+    method : str, default="fjlt"
+        As for ``gpujl.project``. ``"sparse"`` suits wide, sparse input.
+    eps : float, default=0.1
+        The error of squared distances that ``"auto"`` guarantees.
+    random_state : int, RandomState or None, default=None
+        An integer is the projection's seed; otherwise the seed is drawn.
+
+    Attributes
+    ----------
+    projection_ : gpujl.Projection
+        The projection itself, to save or to use elsewhere.
+    n_components_ : int
+    components_ : ndarray of shape (n_components_, n_features_in_)
+        The matrix, made on each access.
+
+    Examples
+    --------
+    >>> JLProjection(8, random_state=0).fit_transform(np.ones((5, 100))).shape
+    (5, 8)
+    """
+
+    def __init__(
+        self,
+        n_components: int | str | None = None,
+        *,
+        method: str = "fjlt",
+        eps: float = 0.1,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.method = method
+        self.eps = eps
+        self.random_state = random_state
+
+    def _validated(self, X: Any, reset: bool) -> Any:
+        if _on_device(X):
+            return validation.validate_data(self, X, reset=reset, skip_check_array=True)
+        return validation.validate_data(self, X, reset=reset, accept_sparse="csr", dtype=_FLOATS)
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        rows, width = self._validated(X, reset=True).shape
+        if self.n_components is None:
+            out_dim = min(_DEFAULT_COMPONENTS, width)
+        elif self.n_components == "auto":
+            out_dim = min_dim(max(2, rows), self.eps, method=self.method, in_dim=width)
+        else:
+            out_dim = _checks.integer("n_components, if not 'auto',", self.n_components, 1)
+        seed = self.random_state
+        if not isinstance(seed, numbers.Integral):
+            seed = utils.check_random_state(seed).randint(2**64, dtype=np.uint64)
+        self.projection_ = create(self.method, width, out_dim, int(seed))
+        self.n_components_ = self._n_features_out = out_dim
+        return self
+
+    @property
+    def components_(self) -> np.ndarray:
+        validation.check_is_fitted(self)
+        return self.projection_.matrix()
+
+    def transform(self, X: Any) -> Any:
+        validation.check_is_fitted(self)
+        return self.projection_(self._validated(X, reset=False))
+
+    def inverse_transform(self, X: Any) -> Any:
+        """The shortest rows that project to ``X``: the pseudo-inverse, which is a dense matrix."""
+        validation.check_is_fitted(self)
+        if not _on_device(X):
+            X = utils.check_array(X, accept_sparse="csr", dtype=_FLOATS)
+        if X.shape[-1] != self.n_components_:
+            raise ValueError(
+                f"X has {X.shape[-1]} columns, but the projection gives {self.n_components_}"
+            )
+        inverse = _pseudo_inverse(self.projection_).astype(result_dtype(X.dtype))
+        return X @ (backends.get("cupy").upload(inverse) if _on_device(X) else inverse)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32", "float16"]
+        return tags

@@ -1,0 +1,109 @@
+"""docs/matrices.md, implemented again in Python integers. It shares no code with gpujl."""
+
+import math
+from functools import cache
+
+import numpy as np
+from scipy.linalg import hadamard
+
+
+def word(key, index):
+    z = (key + 0x9E3779B97F4A7C15 * (index + 1)) % 2**64
+    z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+    z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
+    return z ^ z >> 31
+
+
+def key(seed, stream):
+    return word(word(seed, 0), stream)
+
+
+def sign(key, index):
+    return -1 if word(key, index // 64) >> index % 64 & 1 else 1
+
+
+@cache
+def diagonal(seed, width):
+    return np.array([sign(key(seed, 0), j) for j in range(width)])
+
+
+def permute(key, index, bits):
+    a = bits // 2
+    low, high = index % 2**a, index >> a
+    for r in range(0, 12, 2):
+        low ^= word(word(key, r), high) % 2**a
+        high ^= word(word(key, r + 1), low) % 2 ** (bits - a)
+    return high << a | low
+
+
+def hadamard_row(c, width):
+    if width <= 1024:
+        return _hadamard()[c, :width]
+    return 1.0 - 2 * (np.bitwise_count(c & np.arange(width)) & 1)
+
+
+@cache
+def _hadamard():
+    return hadamard(1024)
+
+
+def sparse_column(k, nnz, seed, j):
+    column = np.zeros(k)
+    for s in range(nnz):
+        first, end, w = s * k // nnz, (s + 1) * k // nnz, word(word(key(seed, 3), s), j)
+        column[first + ((w >> 32) * (end - first) >> 32)] = (-1) ** (w & 1) / math.sqrt(nnz)
+    return column
+
+
+def uniforms(w):
+    return ((w >> 32) + 0.5) / 2**32, math.pi * ((w % 2**32 + 0.5) / 2**32 - 0.5)
+
+
+def gaussian(w):
+    u, angle = uniforms(w)
+    return math.sqrt(-2 * math.log(u)) * math.sin(angle)
+
+
+_DENSE = {
+    "gaussian": (4, gaussian),
+    "orthogonal": (4, gaussian),
+    "rademacher": (5, lambda w: (-1) ** (w >> 63)),
+    "achlioptas": (6, lambda w: math.sqrt(3) * [1, -1, 0, 0, 0, 0][(w >> 32) * 6 >> 32]),
+}
+
+
+def dense_column(method, k, seed, j):
+    stream, entry = _DENSE[method]
+    return np.array([entry(word(word(key(seed, stream), j), i)) for i in range(k)]) / math.sqrt(k)
+
+
+@cache
+def matrix(p):
+    d, k, seed = p.in_dim, p.out_dim, p.seed
+    if p.method == "sparse":
+        return np.array([sparse_column(k, p.nnz, seed, j) for j in range(d)]).T
+    if p.method in _DENSE:
+        rows = np.array([dense_column(p.method, k, seed, j) for j in range(d)]).T
+        if p.method != "orthogonal":
+            return rows
+        for i in range(k):  # Gram-Schmidt, twice over for accuracy.
+            for _ in range(2):
+                rows[i] -= rows[:i].T @ (rows[:i] @ rows[i])
+            rows[i] /= np.linalg.norm(rows[i])
+        return rows * math.sqrt(d / k)
+    nnz, rows = p.nnz or 1, np.zeros((k, d))
+    for t in range(k * nnz):
+        weight = sign(key(seed, 2), t) if p.method == "fjlt" else 1
+        rows[t % k] += weight * hadamard_row(permute(key(seed, 1), t, (d - 1).bit_length()), d)
+    return rows * diagonal(seed, d) / math.sqrt(k * nnz)
+
+
+def transform(x):
+    """x times the unnormalised H, by Kronecker factors that SciPy builds."""
+    rows, width = x.shape
+    low = min(width, 64)
+    x = (x.astype(float).reshape(-1, low) @ hadamard(low, float)).reshape(rows, -1, low)
+    if width > low:
+        across = x.transpose(0, 2, 1).reshape(rows * low, -1)
+        x = transform(across).reshape(rows, low, -1).transpose(0, 2, 1)
+    return x.reshape(rows, width)
