@@ -23,7 +23,7 @@ _FLOATS = [np.float64, np.float32, np.float16]
 
 
 def _on_device(x: Any) -> bool:
-    return foreign.on_device(x.data if hasattr(x, "tocsr") else x)
+    return foreign.on_device(getattr(x, "data", None) if hasattr(x, "tocsr") else x)
 
 
 @lru_cache(maxsize=1)

@@ -176,7 +176,10 @@ def _joined(m: Map, x: Any, backend: str | None) -> torch.Tensor:
     flat = [
         part.reshape(math.prod(batch), width) for part, width in zip(parts, widths, strict=True)
     ]
-    pieces = zip(*[part.split(max(1, _JOINED // m.takes)) for part in flat], strict=True)
+    if torch.compiler.is_compiling():  # Cutting the rows would fix their number in the graph.
+        pieces: Any = [flat]
+    else:
+        pieces = zip(*[part.split(max(1, _JOINED // m.takes)) for part in flat], strict=True)
     results = [_apply(m, torch.cat(piece, 1), None, backend) for piece in pieces]
     return torch.cat(results).reshape(*batch, m.gives)
 

@@ -114,9 +114,9 @@ def side(request):
     context, most = nullcontext(), 2**27
     simulated = os.environ["NUMBA_ENABLE_CUDASIM"] == "1"
     if "emulated" in how:
-        context, most = (
-            (cupy.installed(), 2**19) if backend == "cupy" else (simulator.installed(), 5000)
-        )
+        context = (cupy if backend == "cupy" else simulator).installed()
+        # Host data meets the same kernels as device data.
+        most = {"cupy": (2**19, 2**14), "numba": (1500, 400)}[backend]["host" in how]
     elif "real" in how and backend == "numba" and simulated:
         pytest.skip("Numba runs either its simulator or a device: use pytest -m gpu")
     elif "real" in how and (problem := backends.problem(backend)):

@@ -80,7 +80,7 @@ def test_refusals(cli, x):
         "objects.npy out.npy --dim 1": "pickled",
         "complex.npy out.npy --dim 8": "complex128",
         "absent.npy out.npy --dim 8": "absent.npy: No such file",
-        "in.npy out.npy --dim 41": "--dim is 41, but in.npy has only 40 columns",
+        "in.npy out.npy --dim 41": "--dim is 41, but it has only 40 columns",
         "in.npy out.npy --projection p.json": "40 columns, but the projection takes 41",
         "in.npy out.npy --projection p.json --seed 3": "--seed is 3, but p.json has 0",
         "in.npy out.npy --dim 8 --method srht --nnz 2": "no nnz",

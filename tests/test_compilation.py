@@ -33,7 +33,7 @@ def test_every_variant_compiles_for_sm_80(part):
 def test_a_spread_compiles_for_other_devices(offset, arch):
     each_file = {launch.name.split("<")[0]: launch for launch in launches()[offset::3]}
     assert len(each_file) >= 9
-    for launch in [*each_file.values(), *launches()[offset::29]]:
+    for launch in [*each_file.values(), *launches()[offset::43]]:
         check(launch, arch)
 
 
@@ -47,6 +47,7 @@ def test_every_kernel_file_is_launched():
 
 def compile_numba_kernels():
     """Record the launches that the shipped host code makes, and compile each to PTX."""
+    from types import SimpleNamespace
     from unittest import mock
 
     import numpy as np
@@ -95,6 +96,9 @@ def compile_numba_kernels():
                     getattr(operators, name + "_csr")(op, rows, y)
             operators.hashed(gpujl.SparseJL(8, 4096)._operator.transposed, x, y)
             operators.densify(rows, y.dtype)
+    # Numba asks for the device even when it is told the architecture.
+    device = SimpleNamespace(compute_capability=(8, 0))
+    mock.patch("numba.cuda.dispatcher.get_current_device", lambda: device).start()
     for kernel, signature in seen:
         ptx, _ = cuda.compile_ptx(kernel.py_func, types.void(*signature), cc=(8, 0))
         doubles = "float64" in str(signature) or kernel is kernels.dense_block

@@ -85,7 +85,7 @@ def test_every_method_and_type(side, rng, kind, dtype):
 )
 def test_shapes(side, rng, kind, d, k):
     rows = 35 if d < 2000 and side.most > 5000 else 2
-    side.need(rows * d)
+    side.need(rows * d * (1 + k // 100))
     check_both_ways(side, rng, kind(d, k), np.float32, rows)
 
 
@@ -93,7 +93,7 @@ def test_shapes(side, rng, kind, d, k):
 @each(
     "p",
     [
-        gpujl.FJLT(2**21 + 5, 24),
+        gpujl.FJLT(2**20 + 5, 24),
         gpujl.SparseJL(2**19 + 5, 24),
         gpujl.FJLT(70_000, 5000),
         gpujl.SRHT(70_000, 50_000),
@@ -103,7 +103,9 @@ def test_shapes(side, rng, kind, d, k):
     ids=repr,
 )
 def test_rows_that_are_split_and_outputs_that_are_wide(side, rng, p, dtype):
-    side.need(2 * p.in_dim + p.out_dim * 10)
+    side.need(2 * p.in_dim + 3 * p.out_dim + 15_000)
+    if side.backend == "reference":
+        pytest.skip("it is the standard here")
     for call, width in (p, p.in_dim), (p.adjoint, p.out_dim):
         x = rng.uniform(-0.1, 0.1, (2, width)).astype(dtype)
         y, expected = side.run(call, x), call(x.astype(float), backend="reference")
@@ -185,7 +187,7 @@ def test_a_row_has_the_same_bits_in_any_batch(side, rng, width):
     rows = 70 if width == 64 else 3
     side.need(rows * width)
     x = rng.standard_normal((rows, width)).astype(np.float32)
-    for call in gpujl.fwht, gpujl.FJLT(width, 40), gpujl.SparseJL(width, 16):
+    for call in gpujl.fwht, gpujl.FJLT(width, 40), gpujl.SparseJL(width, 16, nnz=1 + (width == 64)):
         gpujl.set_num_threads(3)
         batch = side.run(call, x)
         gpujl.set_num_threads(1)

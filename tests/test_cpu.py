@@ -61,7 +61,9 @@ def test_other_instruction_sets_give_the_same_bits(name, features):
         "NUMBA_CPU_FEATURES": features,
         "PYTHONPATH": str(Path(__file__).parent),
     }
-    code = "import test_cpu as t; t.check_conversions(); print(t.FEATURES >= {'+avx512f'}, t.fingerprint())"
+    code = (
+        "from test_cpu import *; check_conversions(); print('+avx512f' in FEATURES, fingerprint())"
+    )
     assert python(code, env=env) == f"False {fingerprint()}"
 
 
@@ -69,12 +71,16 @@ def test_import_and_help_load_nothing_heavy():
     code = """
 import sys, gpujl.cli
 try: gpujl.cli.main(["--help"])
-except SystemExit: print({"numba", "cupy", "torch", "scipy", "pyarrow", "matplotlib"} & set(sys.modules))
+except SystemExit: pass
+print({"numba", "cupy", "torch", "scipy", "pyarrow", "matplotlib"} & set(sys.modules))
 """
     assert python(code).endswith("set()")
 
 
-FLIP = "import sys, gpujl; print(gpujl.flip_signs([1.0] * 4, 0).tolist(), 'scipy.linalg' in sys.modules)"
+FLIP = """
+import sys, gpujl
+print(gpujl.flip_signs([1.0] * 4, 0).tolist(), "scipy.linalg" in sys.modules)
+"""
 
 
 def test_kernels_are_cached_and_a_damaged_cache_does_no_harm(tmp_path):

@@ -46,7 +46,7 @@ def last_of_many():
         (
             transform,
             "write<In>();\n      __syncthreads();",
-            "write<In>(); if (threadIdx.x < 64) __syncthreads();",
+            "write<In>(); __syncthreads(); if (threadIdx.x < 64) return;",
             "divergent",
         ),
         (hashed, "sums[i] = 0;", ";", "uninitialised shared"),
@@ -107,7 +107,8 @@ def test_each_device_has_its_own_shared_memory(monkeypatch, name, fits):
         if fits:
             assert call()[0] == pytest.approx(2**7.5)
         else:
-            pytest.raises(DeviceError, call).match("over the limit")
+            with pytest.raises(DeviceError, match="over the limit"):
+                call()
 
 
 def test_large_shared_memory_must_be_asked_for(gpu, monkeypatch):

@@ -18,6 +18,7 @@ from scipy import sparse
 
 import gpujl
 from gpujl import backends
+from gpujl.backends import blocks
 from gpujl.backends.cupy import driver, staging
 
 CALLS = [gpujl.fwht, gpujl.FJLT(64, 8), gpujl.SparseJL(64, 8), gpujl.Gaussian(64, 8)]
@@ -219,9 +220,8 @@ def real_parameters(function):
     except ValueError:
         text = function.__doc__.strip().split("\n")[0]
         parts = text[text.index("(") + 1 : text.rindex(")")].split(",")
-        return [
-            name for part in parts if (name := part.split("=")[0].split()[-1]) not in ("self", "*")
-        ]
+        names = [part.split("=")[0].split()[-1] for part in parts if part.strip()]
+        return [name for name in names if name not in ("self", "*")]
 
 
 def test_the_stand_in_has_the_names_and_signatures_of_real_cupy():
@@ -290,6 +290,7 @@ def test_doctor_finds_a_faulty_kernel(only_cupy, monkeypatch):
     from gpujl.jobs import doctor
 
     monkeypatch.setattr(backends.get("cupy"), "signs", lambda op, x, out: None)
+    monkeypatch.setattr(blocks, "CACHED", 2**26)  # Emulating 2^25 entries would take minutes.
     outcomes = dict(doctor.check("cupy", "cpu", [np.float32]))
     assert [label for label, fault in outcomes.items() if fault] == ["signs, float32"]
 

@@ -51,7 +51,8 @@ def test_too_many_dimensions_say_what_is_achievable():
         gpujl.min_dim(1000, 0.1, in_dim=768)
     assert gpujl.min_eps(1000, 8) == math.inf
     for bad in (1, 0.1), (10, 0), (10, 1), (10, math.nan):
-        pytest.raises(ValueError, gpujl.min_dim, *bad)
+        with pytest.raises(ValueError, match="must"):
+            gpujl.min_dim(*bad)
 
 
 @pytest.mark.parametrize("given", [np.asarray, sparse.csr_matrix])

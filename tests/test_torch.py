@@ -91,7 +91,7 @@ class Everything(torch.nn.Module):
 
 def test_compile():
     model = Everything()
-    compiled = torch.compile(model, fullgraph=True)
+    compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
     for rows in 3, 5:
         x = randn(rows, 16, requires_grad=True)
         results = [(y, *torch.autograd.grad(y.sum(), x)) for y in (compiled(x), model(x))]
@@ -101,8 +101,9 @@ def test_compile():
 def test_compile_as_the_first_use_with_changing_seeds():
     code = """
 import torch, gpujl
-f, x = torch.compile(lambda p, x: p(x), fullgraph=True, backend="aot_eager"), torch.ones(2, 16)
-print(all(torch.equal(f(p, x), p(x)) for p in [gpujl.FJLT(16, 4, seed=s) for s in (1, 2, 2**64 - 1)]))
+f, x = torch.compile(lambda p, x: p(x), fullgraph=True), torch.ones(2, 16)
+projections = [gpujl.FJLT(16, 4, seed=seed) for seed in (1, 2, 2**64 - 1)]
+print(all(torch.equal(f(p, x), p(x)) for p in projections))
 """
     assert python(code) == "True"
 
@@ -201,7 +202,9 @@ import torch, gpujl
 if __name__ == "__main__":
     x, layer = torch.randn(2, 2000, 512), gpujl.torch.RandomProjection(gpujl.FJLT(512, 8))
     expected = layer(x)
-    loader = torch.utils.data.DataLoader(x, None, num_workers=1, collate_fn=layer, multiprocessing_context="{start}")
+    loader = torch.utils.data.DataLoader(
+        x, None, num_workers=1, collate_fn=layer, multiprocessing_context="{start}"
+    )
     print(torch.equal(torch.stack(list(loader)), expected))
 """)
     assert (

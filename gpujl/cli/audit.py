@@ -37,10 +37,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _open_projected(path: Path, options: Options, original: Format) -> Format:
     """What was said of the original holds for an output that kept its format, or its columns."""
-    kind = formats.by_suffix(path)
-    if kind is None or isinstance(original, kind):
+    named = formats.by_suffix(path)
+    if not named or type(original) in named:
         return formats.open_file(path, replace(options, in_dim=None))
-    return formats.open_file(path, Options(keys=options.keys if kind.name == "parquet" else ()))
+    return formats.open_file(path, Options(keys=options.keys if named[0].name == "parquet" else ()))
 
 
 def _without_nan(value: Any) -> Any:

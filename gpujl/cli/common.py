@@ -26,11 +26,15 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
     group.add_argument(
         "--key", action="append", default=[], metavar="NAME",
-        help="the column or tensor that holds the vectors, if there are several",
+        help="the column or tensor to take, if there are several; FIRST:LAST for a run of CSV columns; may repeat",
     )  # fmt: skip
     group.add_argument(
         "--in-dim", type=positive, metavar="D",
         help="the width of the vectors, for svmlight, which does not store it",
+    )  # fmt: skip
+    group.add_argument(
+        "--index-base", type=int, choices=[0, 1],
+        help="of svmlight's indices (default: 0 if an index is 0, else 1)",
     )  # fmt: skip
     group.add_argument(
         "--encoding", metavar="NAME", help="of a text file that is not UTF-8 or UTF-16, as cp1252"
@@ -39,7 +43,9 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
 
 def input_options(args: argparse.Namespace, dtype: str | None = None) -> Options:
     text_dtype = "float64" if dtype == "float64" else "float32"
-    return Options(args.format, tuple(args.key), args.in_dim, args.encoding, text_dtype)
+    return Options(
+        args.format, tuple(args.key), args.in_dim, args.encoding, text_dtype, args.index_base
+    )
 
 
 def add_method_argument(parser: argparse.ArgumentParser) -> None:

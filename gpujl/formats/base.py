@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, BinaryIO, ClassVar
+from typing import Any, BinaryIO, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class Options:
     in_dim: int | None = None
     encoding: str | None = None
     text_dtype: str = "float32"
+    index_base: int | None = None
 
 
 @dataclass
@@ -47,6 +48,14 @@ class Output:
     chunks: Iterator[Chunk]
     width: int
     dtypes: Mapping[str, np.dtype]
+    path: Path
+
+
+class Outline(NamedTuple):
+    """What the shards of one folder must agree on."""
+
+    width: int
+    base: int | None = None  # The first index, for a format that stores neither that nor its width.
 
 
 class Format(ABC):
@@ -54,13 +63,14 @@ class Format(ABC):
 
     name: ClassVar[str]
     suffixes: ClassVar[tuple[str, ...]]
-    text: ClassVar[bool] = False  # Text may be gzipped.
+    gzips: ClassVar[bool] = False  # Whether it may be gzipped: it is read and written in order.
     writes_any: ClassVar[bool] = False  # Whether ``write`` takes a source of any format.
 
     width: int
     dtypes: dict[str, np.dtype]  # The keys that are projected, and their element types.
     rows: int | None = None  # Over all keys, where known in advance.
     sparse = False
+    note: str | None = None  # Something that was assumed, for the summary.
 
     def __init__(self, path: Path, options: Options) -> None:
         self.path, self.options = path, options
@@ -82,10 +92,13 @@ class Format(ABC):
         """What kind of data this file holds, if its own format cannot hold the projection."""
         return None
 
+    def outline(self) -> Outline:
+        return Outline(self.width)
+
     @classmethod
-    @abstractmethod
     def write(cls, file: BinaryIO, source: Any, output: Output) -> None:
-        """Write ``source`` again with the vectors of ``output``."""
+        """Write ``source`` again with the vectors of ``output``, unless it cannot hold them."""
+        raise TypeError(f"{cls.name} is only read")
 
     def single_key(self, dtype: np.dtype) -> None:
         """Declare the vectors of a format that has no names."""
@@ -116,6 +129,16 @@ class Format(ABC):
         self.width = widths[keys[0]]
         return keys
 
+    def choose_among(self, lengths: Mapping[str, Sequence[int]], noun: str) -> list[str]:
+        """The same for columns of lists, given their first lengths. Ragged ones are unlikely."""
+        widths = {name: next(filter(None, seen)) for name, seen in lengths.items() if any(seen)}
+        even = [name for name in widths if len(set(lengths[name])) == 1 and widths[name] > 1]
+        return self.choose_keys(widths, even or list(widths), noun)
+
+
+def plain_suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
 
 def rows_per_chunk(width: int, itemsize: int = 4) -> int:
     return max(1, CHUNK_BYTES // (max(width, 1) * max(itemsize, 4)))
@@ -125,11 +148,14 @@ def is_number(dtype: np.dtype) -> bool:
     return dtype.kind in "biu" or dtype.char in "efd" or dtype.name == "bfloat16"
 
 
-def the_dtype(output: Output, name: str, allowed: Sequence[str] | None = None) -> np.dtype:
+def held_dtype(dtype: np.dtype, name: str, allowed: Sequence[str]) -> np.dtype:
+    if dtype.name not in allowed:
+        raise ValueError(f"{name} cannot hold {dtype.name}: pass --dtype {allowed[0]}")
+    return dtype
+
+
+def the_dtype(output: Output, name: str, allowed: Sequence[str]) -> np.dtype:
     """The element type of an output that holds a single array."""
     if len(output.dtypes) > 1:
         raise ValueError(f"{name} output holds one set of vectors: give one --key at a time")
-    (dtype,) = output.dtypes.values()
-    if allowed is not None and dtype.name not in allowed:
-        raise ValueError(f"{name} cannot hold {dtype.name}: pass --dtype {allowed[0]}")
-    return dtype
+    return held_dtype(next(iter(output.dtypes.values())), name, allowed)

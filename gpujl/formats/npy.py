@@ -87,12 +87,10 @@ class Npy(Format):
 
     @classmethod
     def write(cls, file: BinaryIO, source: Format, output: Output) -> None:
-        dtype, rows = the_dtype(output, ".npy", DTYPES), 0
+        dtype = the_dtype(output, ".npy", DTYPES)
         leading = source.shape[:-1] if isinstance(source, Npy) else None
         file.write(header((*((0,) if leading is None else leading), output.width), dtype))
-        for chunk in output.chunks:
-            raw.write_rows(file, chunk.only())
-            rows += len(chunk.only())
+        rows = sum(raw.write_rows(file, chunk.only()) for chunk in output.chunks)
         if leading is None:
             file.seek(0)
             file.write(header((rows, output.width), dtype))

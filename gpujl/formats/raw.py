@@ -53,5 +53,6 @@ def read_rows(
             yield block.T
 
 
-def write_rows(file: BinaryIO, vectors: np.ndarray) -> None:
+def write_rows(file: BinaryIO, vectors: np.ndarray) -> int:
     file.write(np.ascontiguousarray(vectors).reshape(-1).view(np.uint8).data)
+    return len(vectors)

@@ -149,7 +149,7 @@ def project_file(
         zipped = target.suffix.lower() == ".gz"
         sink: Any = gzip.GzipFile("", "wb", 1, file, mtime=0) if zipped else nullcontext(file)
         with sink as stream:
-            writer.write(stream, source, Output(run.chunks(), p.out_dim, run.dtypes))
+            writer.write(stream, source, Output(run.chunks(), p.out_dim, run.dtypes, target))
         file.flush()
         if record is not None:
             with _storage.whole_file(record) as saved:

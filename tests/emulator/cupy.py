@@ -10,6 +10,7 @@ import weakref
 from collections import deque
 from contextlib import contextmanager
 from types import SimpleNamespace
+from typing import ClassVar
 
 import numpy as np
 
@@ -47,7 +48,7 @@ def _bytes(size):
 
 
 class Stream:
-    by_handle = weakref.WeakValueDictionary()
+    by_handle: ClassVar = weakref.WeakValueDictionary()
 
     def __init__(self, null=False, non_blocking=False):
         self.ptr, self.device_id = (0, -1) if null else (id(self), _current.device)
@@ -406,10 +407,13 @@ def installed(*gpus):
 
     from gpujl import backends
     from gpujl.backends.cupy import driver
+    from gpujl.projections.base import _operators
 
     def forget():
         for cached in backends.get, driver._limits, driver._kernel, driver._own_streams:
             cached.cache_clear()
+        for operator in list(_operators.values()):
+            operator.tables.clear()
         Stream.null.queue.clear()
         Stream.null.done = Stream.null.sent
 

@@ -1,0 +1,121 @@
+"""Projecting a folder of shards with one projection, resumably, here or on a Dask cluster."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from gpujl import _checks, _storage, backends, formats
+from gpujl._threads import limit_threads
+from gpujl.formats.base import Format, Options
+from gpujl.jobs.project import Job, Summary, check_target, project_file
+from gpujl.projections.base import load
+
+# Readers of Parquet folders pass over names that start with an underscore.
+RECORD = "_projection.gpujl.json"
+_SETTINGS = "_settings.gpujl.json"
+
+
+def find(folder: Path, pattern: str, options: Options) -> tuple[list[Path], Format, list[Path]]:
+    """The shards, the first of them opened as all must be, and the files that are no shards."""
+    shards, others, opened = [], [], []
+    for path in sorted(folder.rglob(pattern)):
+        hidden = any(part.startswith((".", "_")) for part in path.relative_to(folder).parts)
+        if path.is_file() and not hidden and not path.name.endswith(".gpujl.json"):
+            try:
+                source = formats.open_file(path, options)
+            except formats.Unrecognised:
+                others.append(path)
+                continue
+            shards.append(path)
+            opened.append(source.outline())
+    if not shards:
+        raise ValueError(f"{folder} holds no file of vectors that matches {pattern}")
+    if bases := [outline.base for outline in opened if outline.base is not None]:
+        width = max(outline.width + (outline.base or 0) for outline in opened) - min(bases)
+        options = replace(options, index_base=min(bases), in_dim=options.in_dim or width)
+    first = formats.open_file(shards[0], options)
+    for path, outline in zip(shards, opened, strict=True):
+        if outline.base is None and outline.width != first.width:
+            raise ValueError(
+                f"{path} has {outline.width} columns, but {shards[0]} has {first.width}"
+            )
+    return shards, first, others
+
+
+def targets(shards: list[Path], folder: Path, out: Path, suffix: str | None) -> dict[Path, Path]:
+    if out.resolve().is_relative_to(folder.resolve()) or folder.resolve().is_relative_to(
+        out.resolve()
+    ):
+        raise ValueError(f"{out} and {folder} must lie apart, neither inside the other")
+    sources: dict[Path, Path] = {}
+    for shard in shards:
+        target = out / shard.relative_to(folder)
+        if suffix:
+            name = Path(target.name.removesuffix(".gz"))
+            target = target.with_name(f"{name.stem if formats.by_suffix(name) else name}.{suffix}")
+        if sources.setdefault(target, shard) != shard:
+            raise ValueError(f"{sources[target]} and {shard} would both become {target}")
+        check_target(shard, target, force=True)
+    return {shard: target for target, shard in sources.items()}
+
+
+def claim(out: Path, job: Job, outputs: list[Path]) -> None:
+    """Record the job in ``out``, or refuse if that holds the results of another."""
+    options = job.options
+    settings = _storage.encode(
+        "settings",
+        {"dtype": job.dtype, "keys": sorted(options.keys), "index_base": options.index_base},
+    )
+    if not (out / RECORD).exists():
+        for path in [*filter(Path.exists, outputs), *out.rglob("*.gpujl.json")]:
+            if path.name != _SETTINGS:
+                raise ValueError(
+                    f"{out} holds {path.name} from another run: choose an empty folder"
+                )
+        out.mkdir(parents=True, exist_ok=True)
+        with _storage.whole_file(out / _SETTINGS) as file:
+            file.write(settings)
+        job.projection.save(out / RECORD)
+    elif (saved := load(out / RECORD)) != job.projection:
+        raise ValueError(
+            f"{out} holds results of {saved}, which must not mix with {job.projection}"
+        )
+    elif (out / _SETTINGS).exists() and (out / _SETTINGS).read_bytes() != settings:
+        raise ValueError(
+            f"{out} was written with another --dtype, --key or --index-base: see its {_SETTINGS}"
+        )
+
+
+def finished(shard: Path, target: Path) -> bool:
+    """Outputs appear whole, so one that is no older than its input is done."""
+    return target.exists() and target.stat().st_mtime_ns >= shard.stat().st_mtime_ns
+
+
+def _project(job: Job, shard: Path, target: Path) -> Summary:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    return project_file(job, formats.open_file(shard, job.options), target)
+
+
+def _on_worker(job: Job, shard: Path, target: Path) -> Summary:
+    with limit_threads(1):  # Dask runs a task on every core already.
+        return _project(
+            replace(job, backend=backends.best()) if job.backend == "auto" else job, shard, target
+        )
+
+
+def run(job: Job, work: dict[Path, Path], scheduler: str | None) -> Iterator[Summary]:
+    """A summary for each shard, as it is finished. Workers must see the same paths."""
+    if scheduler is None:
+        yield from (_project(job, shard, target) for shard, target in work.items())
+        return
+    distributed = _checks.require("distributed", "dask")
+    with distributed.Client(scheduler, set_as_default=False) as client:
+        futures = [
+            client.submit(_on_worker, job, shard.absolute(), target.absolute(), pure=False)
+            for shard, target in work.items()
+        ]
+        for future in distributed.as_completed(futures, loop=client.loop):
+            try:
+                yield future.result()
+            except distributed.KilledWorker as error:
+                raise RuntimeError(f"workers keep dying ({error}); run again to resume") from None
