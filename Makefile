@@ -2,23 +2,34 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test bench
+# CUDA 13 needs driver 580 and compute capability 7.5; CUDA 12 needs driver 525. Empty with no GPU.
+CUDA ?= $(shell nvidia-smi --query-gpu=driver_version,compute_cap --format=csv,noheader 2>/dev/null \
+	| awk -F, 'NR == 1 { print ($$1 + 0 >= 580 && $$2 + 0 >= 7.5) ? "cu13" : ($$1 + 0 >= 525) ? "cu12" : "" }')
 
-demo: .venv/.with-base
+EXTRAS_demo := $(CUDA)
+EXTRAS_test := checks,dask,formats,plot,sklearn,torch
+EXTRAS_bench := $(EXTRAS_test),peers
+
+.PHONY: demo test bench bench-kernels
+
+demo: .venv/.for-demo
 	$(BIN)/gpujl demo
 
-test: .venv/.with-test
+test: .venv/.for-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n auto --dist worksteal
 
-bench: .venv/.with-bench
+bench: .venv/.for-bench
 	$(BIN)/pytest -q bench
+
+bench-kernels: .venv/.for-test
+	$(BIN)/python bench/kernels.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-.venv/.with-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q -e '.$(if $(filter base,$*),,[$*])'
+.venv/.for-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q --no-compile -e '.$(if $(EXTRAS_$*),[$(EXTRAS_$*)])'
 	touch $@

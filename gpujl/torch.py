@@ -89,7 +89,10 @@ def _empty(x: torch.Tensor, _: str, in_dim: int, out_dim: int, *rest: Any) -> to
 
 
 # The fields of a Map, with the seed as a signed integer. Exported programs store this schema.
-_MAP = "str method, SymInt in_dim, SymInt out_dim, SymInt? seed, SymInt? nnz, bool adjoint, str? backend"
+_MAP = (
+    "str method, SymInt in_dim, SymInt out_dim, SymInt? seed, SymInt? nnz, "
+    "bool adjoint, str? backend"
+)
 
 
 @torch.library.custom_op("gpujl::linear", mutates_args=(), schema=f"(Tensor x, {_MAP}) -> Tensor")
@@ -160,7 +163,7 @@ def _call(x: torch.Tensor, *arguments: Any) -> torch.Tensor:
 
 
 def _joined(m: Map, x: Any, backend: str | None) -> torch.Tensor:
-    """The batch axes are the most leading axes that the tensors share and that leave ``m.takes``."""
+    """The batch axes are the most leading axes that all tensors share and leave ``m.takes``."""
     parts = list(x.values() if isinstance(x, dict) else x)
     if not all(isinstance(part, torch.Tensor) for part in parts):
         raise TypeError("a list or dict of tensors must hold tensors alone")

@@ -13,7 +13,7 @@ DENSE = [gpujl.Gaussian, gpujl.Rademacher, gpujl.Achlioptas, gpujl.Orthogonal]
 
 
 def assert_close(got, expected):
-    """Sums are good to 64 roundings of their type, at the row's size; the result is rounded once."""
+    """Sums are good to 64 roundings of their type, at the row's size; results are rounded once."""
     assert got.shape == expected.shape
     summed = np.finfo(np.float64 if got.itemsize == 8 else np.float32).eps
     size = np.sqrt(np.mean(np.square(expected), axis=-1, keepdims=True))

@@ -293,5 +293,5 @@ def test_truncation_at_any_byte(name):
         except ValueError as error:
             assert name in str(error)
             continue
-        sure = len(got) - (name in ("glove.txt", "words.vec", "columns.csv", "a.svm"))
+        sure = len(got) - (name != "a.jsonl")
         assert name in CLEAN and np.array_equal(got[: max(0, sure)], X[: max(0, sure)]), cut

@@ -1,4 +1,4 @@
-"""Statistical properties over seeds 0, 1, 2... Each check fails by chance with probability ALPHA."""
+"""Statistics over seeds 0, 1, 2... Each check fails by chance with probability ALPHA."""
 
 import numpy as np
 import pytest

@@ -26,7 +26,8 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
     group.add_argument(
         "--key", action="append", default=[], metavar="NAME",
-        help="the column or tensor to take, if there are several; FIRST:LAST for a run of CSV columns; may repeat",
+        help="the column or tensor to take, if there are several; "
+        "FIRST:LAST for a run of CSV columns; may repeat",
     )  # fmt: skip
     group.add_argument(
         "--in-dim", type=positive, metavar="D",

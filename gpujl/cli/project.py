@@ -123,13 +123,13 @@ def _run_folder(args: argparse.Namespace, saved: Projection | None, options: Opt
             total += summary
             bar.update()
     total.seconds = time.perf_counter() - started
-    wrote = f"{common.count(len(work), 'shard')} in {args.output}; {len(files) - len(work)} finished before"
-    notes = [f"left out, as no vectors: {', '.join(path.name for path in others[:5])}"] * bool(
-        others
-    )
-    notes += ["svmlight indices start at 0: pass --index-base 0 for related files"] * (
-        first.options.index_base == 0
-    )
+    before = len(files) - len(work)
+    wrote = f"{common.count(len(work), 'shard')} in {args.output}; {before} finished before"
+    notes = []
+    if others:
+        notes.append(f"left out, as no vectors: {', '.join(path.name for path in others[:5])}")
+    if first.options.index_base == 0:
+        notes.append("svmlight indices start at 0: pass --index-base 0 for related files")
     _report(job, total, wrote, args.output / shards.RECORD, "; ".join(notes))
 
 

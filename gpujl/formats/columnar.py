@@ -94,7 +94,8 @@ class Columnar(Format):
         for row in np.flatnonzero(~nulls & (lengths != self.width))[:1]:
             also = ", and holds null elements" * (column[row].values.null_count > 0)
             raise FormatError(
-                f"{key} is ragged: row {done + row + 1} has {lengths[row]} values, not {self.width}{also}"
+                f"{key} is ragged: row {done + row + 1} has {lengths[row]} values, "
+                f"not {self.width}{also}"
             )
         if values.null_count:
             place = values.is_null().index(True).as_py() // self.width

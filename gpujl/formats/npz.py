@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from gpujl import _checks
-from gpujl.backends.arrays import row_runs, spans, Csr
+from gpujl.backends.arrays import Csr, row_runs, spans
 from gpujl.formats import npy, raw
 from gpujl.formats.base import (
     CHUNK_BYTES,
@@ -48,7 +48,8 @@ class Npz(Tensors):
                         needed = member.tell() + math.prod(shape) * dtype.itemsize
                     if not dtype.hasobject and needed != info.file_size:
                         raise FormatError(
-                            f"{info.filename} should take {needed:,} bytes, but has {info.file_size:,}"
+                            f"{info.filename} should take {needed:,} bytes, "
+                            f"but has {info.file_size:,}"
                         )
                     tensors[info.filename[:-4]] = shape, dtype
         if {"format", "shape", "data"} <= set(tensors):

@@ -1,4 +1,4 @@
-"""safetensors. Its library validates a file; the bytes are moved here, so that none is held whole."""
+"""safetensors. Its library validates a file; bytes are moved here, so none is held whole."""
 
 import json
 import math

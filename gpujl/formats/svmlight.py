@@ -75,7 +75,8 @@ class Svmlight(Format):
             raise FormatError("it has the index 0, but --index-base is 1")
         if not max(1, needed) <= self.width <= _checks.MAX_DIM:
             raise FormatError(
-                f"its highest index is {self.highest}, which does not fit a width of {min(self.width, _checks.MAX_DIM)}"
+                f"its highest index is {self.highest}, "
+                f"which does not fit a width of {min(self.width, _checks.MAX_DIM)}"
             )
         if options.index_base is None and self.base == 0:
             self.note = (

@@ -52,8 +52,8 @@ class Table(Format):
 
     def _records(self, delimiter: str) -> Iterator[tuple[int, list[str]]]:
         """Those that are not blank, with the line on which each starts."""
-        lines = islice(text.lines(self.path, self.options.encoding), bool(self.declared), None)
-        lines = (line.strip() + "\n" for line in lines) if delimiter == " " else lines
+        whole = islice(text.lines(self.path, self.options.encoding), bool(self.declared), None)
+        lines = (line.strip() + "\n" for line in whole) if delimiter == " " else whole
         reader = csv.reader(
             lines, delimiter=delimiter, skipinitialspace=delimiter == " ", strict=True
         )
@@ -78,16 +78,15 @@ class Table(Format):
                 return
 
     def _find_layout(self) -> tuple[str, Layout]:
-        """The first delimiter that cuts most records alike and shows vectors. One column is last."""
+        """The first delimiter that cuts most records alike and shows vectors; last, none."""
         tries = [*((delimiter, 2) for delimiter in _DELIMITERS), (",", 1)]
         fault = None
         for delimiter, least in [(self.declared[1], 1)] if self.declared else tries:
             records: list[list[str]] = []
             try:
                 records.extend(self._sample(delimiter))
-            except (
-                FormatError
-            ) as error:  # Damage is met again in its place, if this delimiter is right.
+            except FormatError as error:
+                # Damage is met again in its place, if this delimiter is right.
                 fault = error if delimiter == "," else fault
             if records and table_layout.usual_length(records) >= least:
                 layout = table_layout.find(records)
@@ -98,7 +97,7 @@ class Table(Format):
         )
 
     def _ranges(self) -> dict[str, Vectors]:
-        """The keys of the form FIRST:LAST, each end a column's name, or its number with no header."""
+        """Keys of the form FIRST:LAST. Each end is a column's name, or else its number."""
         names, ranges = [name.lower() for name in self.layout.names], {}
         for key in self.options.keys:
             first, _, last = key.lower().partition(":")
@@ -114,7 +113,8 @@ class Table(Format):
         ]
         if commas and all(map(_THOUSANDS.fullmatch, commas)):
             raise FormatError(
-                f"{commas[0].strip()!r} may hold a decimal comma or a thousands mark: save it with decimal points"
+                f"{commas[0].strip()!r} may hold a decimal comma or a thousands mark: "
+                "save it with decimal points"
             )
         return "," if commas else "."
 
@@ -130,7 +130,7 @@ class Table(Format):
         values = "\t".join([record[i] for i in vectors.columns])
         if ("." if self.decimal == "," else ",") in values and "..." not in values:
             raise FormatError(
-                f"line {number} has a decimal mark other than the {self.decimal!r} of the first lines"
+                f"line {number} has a decimal mark other than the {self.decimal!r} above"
             )
         return values.replace(",", ".").replace("\t", ",") if values.strip() else None
 

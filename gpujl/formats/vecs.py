@@ -30,7 +30,9 @@ class _Plain(Format):
 
 
 class Fvecs(_Plain):
-    name, suffixes, dtype = "fvecs", (".fvecs",), np.dtype("<f4")
+    name = "fvecs"
+    suffixes = (".fvecs",)
+    dtype: ClassVar[np.dtype] = np.dtype("<f4")
 
     @classmethod
     def recognises(cls, head: bytes, size: int) -> bool:
@@ -73,7 +75,9 @@ class Bvecs(Fvecs):
 
 
 class Fbin(_Plain):
-    name, suffixes, dtype = "fbin", (".fbin", ".bin"), np.dtype("<f4")
+    name = "fbin"
+    suffixes: ClassVar[tuple[str, ...]] = (".fbin", ".bin")
+    dtype: ClassVar[np.dtype] = np.dtype("<f4")
 
     @classmethod
     def recognises(cls, head: bytes, size: int) -> bool:

@@ -7,7 +7,6 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from gpujl.backends.arrays import spans
 from gpujl.formats import text
 from gpujl.formats.base import (
     Chunk,
@@ -15,7 +14,6 @@ from gpujl.formats.base import (
     FormatError,
     Options,
     Output,
-    rows_per_chunk,
     the_dtype,
 )
 from gpujl.formats.words import read_header, token_column
@@ -62,7 +60,7 @@ class Word2VecBinary(Format):
                 at = space + 1 + size
             if (buffer[at:] + file.read(100)).strip(b"\r\n"):
                 raise FormatError(
-                    f"it holds more than the {self.rows} x {self.width} values that its header gives"
+                    f"it holds more than the {self.rows} x {self.width} values of its header"
                 )
 
     def chunks(self) -> Iterator[Chunk]:

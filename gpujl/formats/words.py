@@ -48,7 +48,7 @@ class Glove(Format):
     @classmethod
     def recognises(cls, head: bytes, size: int) -> bool:
         lines = text.head_lines(head)[:20]
-        if not lines or "\t" in lines[0] and " " not in lines[0].partition("\t")[2]:
+        if not lines or ("\t" in lines[0] and " " not in lines[0].partition("\t")[2]):
             return False
         # Where every line opens with a number, that may as well be a dimension: see ``table``.
         return _width(lines) > 1 and not all(text.is_numeral(line.split()[0]) for line in lines)
@@ -117,7 +117,8 @@ class Word2Vec(Glove):
         if header is None:
             return False
         # The binary form has the same header, and may by chance hold no control character.
-        return len(lines) == 1 or _width(lines[1:]) > 0 or "\ufffd" not in "".join(lines)
+        ends = "".join(line.split(" ", 1)[-1] for line in lines[1:]).replace("\t", " ")
+        return len(lines) == 1 or _width(lines[1:]) > 0 or (ends.isascii() and ends.isprintable())
 
     def _read_width(self, lines: list[str]) -> int:
         if (header := read_header(lines[0])) is None:

@@ -119,7 +119,8 @@ def matmul(matrix: np.ndarray, x: np.ndarray, out: np.ndarray) -> Contender:
         with limit_blas():
             return np.matmul(x, stored, out=out)
 
-    calls = [partial(product, matrix.astype(x.dtype, order=order)) for order in "CF"]
+    orders = np.ascontiguousarray, np.asfortranarray
+    calls = [partial(product, order(matrix, x.dtype)) for order in orders]
     fastest = min(calls, key=lambda call: min(wall_clock(call) for _ in range(2)))
     return Contender("NumPy matmul", fastest, lambda rows: rows @ matrix)
 

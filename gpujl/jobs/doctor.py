@@ -15,6 +15,7 @@ def _families(rng: np.random.Generator) -> Iterator[tuple[str, Callable[..., Any
     def rows(count: int, width: int) -> np.ndarray:
         return rng.standard_normal((count, width), np.float32)
 
+    kind: type[gpujl.Projection]
     yield "signs", partial(gpujl.flip_signs, seed=1), rows(5, 100)
     for width in 256, 2**15, 2**17:
         yield f"fwht {width}", partial(gpujl.fwht, sign_seed=1), rows(3, width)
@@ -23,7 +24,8 @@ def _families(rng: np.random.Generator) -> Iterator[tuple[str, Callable[..., Any
         yield p.method, p, x
         yield f"{p.method} adjoint", p.adjoint, rows(37, 100)
         yield f"{p.method} on sparse rows", p, csr_array(x * (x > 1))
-    for p in gpujl.FJLT(70_001, 100), gpujl.SparseJL(70_001, 16), gpujl.Rademacher(70_001, 500):
+    for kind, out_dim in (gpujl.FJLT, 100), (gpujl.SparseJL, 16), (gpujl.Rademacher, 500):
+        p = kind(70_001, out_dim)
         yield f"{p.method} on wide rows", p, rows(2, p.in_dim)
 
 

@@ -114,7 +114,8 @@ def check(kind: type[Projection], in_dim: int, out_dim: int, seed: int) -> tuple
     out_dim = _checks.integer("out_dim", out_dim, 1, MAX_OUT_DIM)
     if kind._only_reduces and out_dim > in_dim:
         raise ValueError(
-            f"out_dim is {out_dim}, but {kind.method} cannot give more dimensions than in_dim, {in_dim}"
+            f"out_dim is {out_dim}, but {kind.method} cannot give more dimensions "
+            f"than in_dim, {in_dim}"
         )
     return in_dim, out_dim, _checks.seed(seed)
 

@@ -57,7 +57,8 @@ class Audit:
     def __str__(self) -> str:
         which = "all" if self.all_pairs else "a sample of"
         lines = [
-            f"{self.rows:,} rows, {self.in_dim} -> {self.out_dim} dimensions, {which} {self.pairs:,} pairs",
+            f"{self.rows:,} rows, {self.in_dim} -> {self.out_dim} dimensions, "
+            f"{which} {self.pairs:,} pairs",
             f"{'':<24}{'median':>8}{'90%':>8}{'99%':>8}{'worst':>8}",
         ]
         for name, quantiles, style in [

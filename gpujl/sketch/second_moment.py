@@ -26,7 +26,7 @@ class _MedianOfMeans(Sketch):
 
     @classmethod
     def from_error(cls, eps: float, delta: float, *, seed: int = 0) -> Self:
-        """The least sketch with ``moment()`` and ``norm()`` within 1 +- eps, but for chance delta."""
+        """The least sketch whose estimates are within 1 +- eps with probability 1 - delta."""
         eps, delta = _checks.fraction("eps", eps), _checks.fraction("delta", delta)
 
         def least_count(groups: int) -> int:

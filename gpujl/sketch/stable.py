@@ -27,7 +27,7 @@ def _checked(p: float) -> float:
 
 @np.errstate(over="ignore")
 def _cdf(p: float, x: float) -> float:
-    """P(|D_p| <= x): the sampler's formula, solved for its exponential and averaged over its angle."""
+    """P(|D_p| <= x): the sampler's formula, solved for its exponential, averaged over angles."""
     if p == 1:
         return 2 / math.pi * math.atan(x)
     angle = (np.arange(2**16) + 0.5) * (math.pi / 2**17)
@@ -56,7 +56,7 @@ class StableSketch(Sketch):
 
     @classmethod
     def from_error(cls, p: float, eps: float, delta: float, *, seed: int = 0) -> Self:
-        """The least sketch with ``moment()`` and ``norm()`` within 1 +- eps, but for chance delta."""
+        """The least sketch whose estimates are within 1 +- eps with probability 1 - delta."""
         p, eps, delta = _checked(p), _checks.fraction("eps", eps), _checks.fraction("delta", delta)
         low, high = (_cdf(p, _median(p) * factor ** min(1, 1 / p)) for factor in (1 - eps, 1 + eps))
 

@@ -193,7 +193,7 @@ class _Pinned(bytearray):
 
 
 def _weak(host):
-    """A view that does not keep pinned memory from being dropped. Other memory is staged at once."""
+    """A view that does not keep pinned memory alive. Other memory is staged at once."""
     if not isinstance(host.base, _Pinned):
         return None
     alive = weakref.ref(host.base)
@@ -234,7 +234,8 @@ class ndarray:
     def __cuda_array_interface__(self):
         return {
             "version": 3, "data": (self.data.ptr, False), "shape": self.shape,
-            "strides": self.strides, "typestr": self.dtype.str, "stream": get_current_stream().ptr or 1,
+            "strides": self.strides, "typestr": self.dtype.str,
+            "stream": get_current_stream().ptr or 1,
         }  # fmt: skip
 
     @property
@@ -339,7 +340,8 @@ class RawKernel:
             raise DeviceError("a host array as an argument")
         launch = SimpleNamespace(
             name=self.name, code=self.code, blocks=blocks, threads=threads, shared=shared_mem,
-            stream=stream, device=self.device, counters=machine.Counters() if state.counting else None,
+            stream=stream, device=self.device,
+            counters=machine.Counters() if state.counting else None,
         )  # fmt: skip
         state.launches.append(launch)
         if state.last_blocks == 0:

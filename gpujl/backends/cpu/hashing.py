@@ -81,8 +81,8 @@ def hashed_csr(op: Hashed, x: Csr, out: np.ndarray) -> None:
         if not tasks.ready(out, out.dtype):
             target = np.empty(target.shape, out.dtype)
         _sparse_rows(
-            np.require(part.data, sum_dtype(out.dtype), "CA"),
-            np.require(part.indices, np.int64, "CA"),
+            np.require(part.data, sum_dtype(out.dtype), ["C", "A"]),
+            np.require(part.indices, np.int64, ["C", "A"]),
             part.indptr.astype(np.int64),
             target, op.scale, op.blocks,
             np.zeros(TILE, np.int64),

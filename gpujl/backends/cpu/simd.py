@@ -127,7 +127,7 @@ def add_scattered(_: Any, src: Any, places: Any, weights: Any, dst: Any) -> Any:
 
 @intrinsic
 def scatter_vectors(_: Any, src: Any, places: Any, weights: Any, dst: Any) -> Any:
-    """16 vectors: the one that starts at ``dst[places[j]]`` gains ``weights[j]`` times src's j-th."""
+    """16 vectors: the one at ``dst[places[j]]`` gains ``weights[j]`` times src's j-th."""
 
     def emit(b: Any, source: Any, places: Any, weights: Any, target: Any) -> None:
         v = Vectors(b, src.dtype)
@@ -165,7 +165,7 @@ def sum_vectors(
 ) -> Any:
     """Vector j of a square is the sum over t of ``weights[t, j] * src[places[t, j]]``.
 
-    Each place, a uint32, is the first element of a vector, and the tables have ``count`` rows of 16.
+    Each place, a uint32, is the first element of a vector. The tables have ``count`` rows of 16.
     Prefetching starts at ``ahead`` and advances ``pace`` bytes a row.
     """
 

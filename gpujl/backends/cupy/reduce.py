@@ -23,7 +23,8 @@ def through_terms(
         terms = driver.cupy.empty((count, segments, padded), kind)
         launch(x[rows], out[rows], terms)
         driver.launch(
-            Variant("reduce", (out.dtype,)), -(-count * out_dim // tuning.THREADS), tuning.THREADS, 0,
+            Variant("reduce", (out.dtype,)), -(-count * out_dim // tuning.THREADS),
+            tuning.THREADS, 0,
             terms, np.int32(segments), np.int32(padded), out[rows], stride(out), count,
             np.int32(out_dim), kind.type(scale),
         )  # fmt: skip

@@ -81,7 +81,7 @@ class Windows(NamedTuple):
 def windows(
     op: Hashed, dtype: np.dtype, rows: int, segments: int, limits: Limits, columns: int
 ) -> Windows:
-    """For a kernel that stages ``columns`` columns. Fewer rows share a block if that fills the device."""
+    """For staging ``columns`` columns. Fewer rows share a block if that fills the device."""
     itemsize, budget = sum_dtype(dtype).itemsize, min(limits.shared, _SHARED_BUDGET)
 
     def shape(row_bits: int, size: int) -> Windows:

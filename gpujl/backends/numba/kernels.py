@@ -31,7 +31,7 @@ def signs(x: Array, out: Array, signed: bool, key: np.uint64, scale: np.floating
 def _low_stages(kind: type) -> Any:
     @cuda.jit
     def low_stages(flat: Array, bits: int) -> None:
-        """The first ``bits`` stages. A block holds a tile of the flattened rows in shared memory."""
+        """The first ``bits`` stages. A block holds a tile of the flat rows in shared memory."""
         tile = cuda.shared.array(_TILE, kind)
         for first in range(np.int64(cuda.blockIdx.x) * _TILE, flat.size, cuda.gridDim.x * _TILE):
             count = min(_TILE, flat.size - first)

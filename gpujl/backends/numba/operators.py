@@ -17,7 +17,7 @@ _COPIED = 2**26
 def _copies(
     x: Array, out: Array, width: int, widest: int, key: np.uint64 | None = None, dtype: Any = None
 ) -> Iterator[tuple[Array, Array]]:
-    """``D x`` padded to ``width``, and its part of ``out``, for as many rows as ``widest`` allows."""
+    """``D x`` padded to ``width``, and its part of ``out``, in runs that ``widest`` allows."""
     for rows in spans(x.shape[0], _COPIED // widest):
         work = scratch((rows.stop - rows.start, width), dtype or sum_dtype(out.dtype))
         yield assign(work, x[rows], 1, key), out[rows]
