@@ -10,7 +10,10 @@ EXTRAS_demo := $(CUDA)
 EXTRAS_test := checks,dask,formats,plot,sklearn,torch
 EXTRAS_bench := $(EXTRAS_test),peers
 
-.PHONY: demo test bench bench-kernels
+# pip is told not to compile all of torch, so Python must be free to cache what is imported.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test bench bench-avx2 bench-kernels
 
 demo: .venv/.for-demo
 	$(BIN)/gpujl demo
@@ -22,7 +25,12 @@ test: .venv/.for-test
 	$(BIN)/pytest -q -n auto --dist worksteal
 
 bench: .venv/.for-bench
-	$(BIN)/pytest -q bench
+	$(BIN)/pytest -q bench --benchmark-quiet
+
+# The headline rows again, with gpujl and OpenBLAS both held to AVX2.
+bench-avx2: .venv/.for-bench
+	NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+f16c OPENBLAS_CORETYPE=Haswell \
+		$(BIN)/pytest -q bench/test_projections.py -k "fjlt or dense_rows" --benchmark-quiet
 
 bench-kernels: .venv/.for-test
 	$(BIN)/python bench/kernels.py

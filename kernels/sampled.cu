@@ -8,8 +8,9 @@
 // `lows` and `highs` have shape (nnz, padded). The top bit of a low is the sample's sign.
 #include "tile.cuh"
 
+// The second bound allows 64 registers where ptxas would otherwise spill to fit more blocks.
 template <class X, int kTileBits, int kValueBits, int kBits>
-__global__ void __launch_bounds__(1 << (kTileBits - kValueBits))
+__global__ void __launch_bounds__(1 << (kTileBits - kValueBits), sizeof(X) == 2 && kBits == 12 ? 8 : 0)
 sampled(const X* x, i64 x_stride, X* y, i64 y_stride, i64 rows, i64 width, int out_dim,
         u64 key, Sum<X> scale, const u32* lows, const u32* highs, int nnz, int padded,
         Sum<X>* terms, int segments, int span, int sums_in_shared) {

@@ -43,11 +43,8 @@ class Contender:
         """Check its first result, and return the median error of squared distances."""
         if not self.computes:
             return None
-        x = x[
-            : max(2, min(CHECKED_ROWS, 2**22 // x.shape[1]))
-            if isinstance(x, np.ndarray)
-            else CHECKED_ROWS
-        ].copy()
+        few = max(2, 2**22 // x.shape[1]) if isinstance(x, np.ndarray) else CHECKED_ROWS
+        x = x[: min(CHECKED_ROWS, few)].copy()
         y = self.call()[: x.shape[0]]
         y = self.gpu.download(y) if self.gpu else y
         if self.expected is not None:
@@ -164,8 +161,7 @@ def for_projection(p: Projection, x: np.ndarray) -> Iterator[tuple[Contender, np
         product = partial(gpu.driver.cupy.matmul, there, stored, out=result)
         yield Contender("cuBLAS matmul", product, lambda rows: rows @ matrix, gpu), x
         if peer := _peer("cuml.random_projection"):
-            fitted = peer.GaussianRandomProjection(n_components=p.out_dim, random_state=0).fit(
-                there
-            )
+            fitted = peer.GaussianRandomProjection(n_components=p.out_dim, random_state=0)
+            fitted.fit(there)
             yield Contender("cuML Gaussian", partial(fitted.transform, there), gpu=gpu), x
         yield _device_copy(x), x

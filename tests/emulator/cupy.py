@@ -1,210 +1,29 @@
-"""A stand-in for the part of CuPy that gpujl uses, on host memory.
+"""A stand-in for the part of CuPy that gpujl uses: its arrays and kernels, on ``device``."""
 
-Work on a stream is put off until something waits for it, and freed memory is spoilt as early as
-CUDA allows. So a missing wait, or a buffer dropped too soon, gives a wrong result.
-"""
-
-import ctypes
-import threading
-import weakref
-from collections import deque
 from contextlib import contextmanager
 from types import SimpleNamespace
-from typing import ClassVar
 
 import numpy as np
 
 from emulator import machine
+from emulator.device import (
+    CUDARuntimeError,
+    Device,
+    Event,
+    Memory,
+    MemoryPointer,
+    Pinned,
+    Pooled,
+    Stream,
+    UnownedMemory,
+    allocation_at,
+    current,
+    get_current_stream,
+    reset,
+    state,
+    weak,
+)
 from emulator.machine import DeviceError
-
-SPOILT = 0xFF  # NaN in every float type.
-
-
-class _Current(threading.local):
-    def __init__(self):
-        self.device, self.streams, self.entered, self.allocator = 0, {}, [], None
-
-
-def reset(*gpus):
-    """Start afresh with these devices."""
-    global state, _current
-    _current = _Current()
-    state = SimpleNamespace(
-        gpus=[machine.GPUS[name] for name in gpus],
-        launches=[],
-        waited_for=[],  # Streams that the host has waited for.
-        allocations=weakref.WeakSet(),
-        capacity=2**40,
-        counting=False,
-        last_blocks=None,  # Run only so many blocks at the end of each grid; 0 builds no kernel.
-    )
-
-
-def _bytes(size):
-    raw = np.empty(size + 256, np.uint8)
-    raw = raw[-raw.ctypes.data % 256 :][:size]
-    raw[: 2**26 if state.last_blocks != 0 else 0] = SPOILT
-    return raw
-
-
-class Stream:
-    by_handle: ClassVar = weakref.WeakValueDictionary()
-
-    def __init__(self, null=False, non_blocking=False):
-        self.ptr, self.device_id = (0, -1) if null else (id(self), _current.device)
-        self.queue, self.sent, self.done = deque(), 0, 0
-        self.lock = threading.RLock()
-        Stream.by_handle[self.ptr] = self
-
-    @classmethod
-    def from_external(cls, obj):
-        return cls.by_handle[obj.__cuda_stream__()[1]]
-
-    def put(self, work, *arrays):
-        if self.device_id not in (-1, _current.device):
-            raise DeviceError("a stream of another device")
-        for a in arrays:
-            if a.device.id != _current.device:
-                raise DeviceError("an array of another device")
-            a.data.mem.users.add(self)
-        self.queue.append(work)
-        self.sent += 1
-
-    def run(self, until):
-        with self.lock:
-            while self.done < until and self.queue:
-                self.done += 1
-                self.queue.popleft()()
-
-    def synchronize(self):
-        state.waited_for.append(self)
-        self.run(self.sent)
-
-    def record(self, event=None):
-        event.stream, event.position = self, self.sent
-        return event
-
-    def wait_event(self, event):
-        self.put(lambda: event.stream.run(event.position))
-
-    def use(self):
-        _current.streams[_current.device] = self
-        return self
-
-    def __enter__(self):
-        _current.entered.append(self.use())
-        return self
-
-    def __exit__(self, *_):
-        """As in CuPy, this goes back to the enclosing ``with``, whatever ``use`` has chosen."""
-        _current.entered.pop()
-        (_current.entered or [Stream.null])[-1].use()
-
-
-class Event:
-    def __init__(self, disable_timing=False):
-        pass
-
-    def synchronize(self):
-        self.stream.synchronize()
-
-
-def get_current_stream():
-    return _current.streams.get(_current.device, Stream.null)
-
-
-class Device:
-    def __init__(self, device):
-        self.id = device
-
-    @property
-    def attributes(self):
-        gpu = state.gpus[self.id]
-        return {
-            "MaxSharedMemoryPerBlockOptin": gpu.shared,
-            "MultiProcessorCount": gpu.multiprocessors,
-        }
-
-    def __enter__(self):
-        self.before, _current.device = _current.device, self.id
-
-    def __exit__(self, *_):
-        _current.device = self.before
-
-
-class Memory:
-    """Outside the pool: freeing it waits for the device, so it is never spoilt."""
-
-    def __init__(self, size):
-        if size + sum(len(m.bytes) for m in state.allocations) > state.capacity:
-            raise MemoryError(f"Out of memory allocating {size:,} bytes")
-        self.bytes, self.device_id, self.users = _bytes(size), _current.device, set()
-        state.allocations.add(self)
-
-
-class _Pooled(Memory):
-    """The pool may hand it out again at once, to later work on the stream that asked for it."""
-
-    def __init__(self, size):
-        super().__init__(size)
-        weakref.finalize(
-            self, self._free, self.bytes, get_current_stream(), self.users
-        ).atexit = False
-
-    @staticmethod
-    def _free(memory, home, users):
-        home.queue.append(lambda: memory[: 2**26].fill(SPOILT))
-        home.sent += 1
-        if users - {home}:
-            home.run(home.sent)
-
-
-class UnownedMemory:
-    def __init__(self, ptr, size, owner, device_id=-1):
-        self.bytes = np.ctypeslib.as_array((ctypes.c_uint8 * size).from_address(ptr))
-        self.owner, self.device_id = owner, device_id
-        real = _allocation_at(ptr)
-        self.users = real.users if real else set()
-        # Work that is put off must not touch memory that the host has given back.
-        self.bytes = np.asarray(_Keeping(self.bytes, real.bytes if real else owner))
-
-
-class _Keeping:
-    def __init__(self, array, kept):
-        self.__array_interface__, self.kept = array.__array_interface__, kept
-
-
-def _allocation_at(ptr):
-    return next(
-        (m for m in state.allocations if 0 <= ptr - m.bytes.ctypes.data < len(m.bytes)), None
-    )
-
-
-class MemoryPointer:
-    def __init__(self, mem, offset):
-        self.mem, self.ptr = mem, mem.bytes.ctypes.data + offset
-
-
-class _Pinned(bytearray):
-    """The pool of pinned memory knows nothing of streams: it is spoilt as soon as it is dropped."""
-
-    def __del__(self):
-        np.frombuffer(self, np.uint8).fill(SPOILT)
-
-
-def _weak(host):
-    """A view that does not keep pinned memory alive. Other memory is staged at once."""
-    if not isinstance(host.base, _Pinned):
-        return None
-    alive = weakref.ref(host.base)
-
-    def view():
-        if alive() is None:
-            raise DeviceError("pinned memory was dropped before its copy ran")
-        return np.ndarray(shape, dtype, alive())
-
-    shape, dtype = host.shape, host.dtype
-    return view
 
 
 class ndarray:
@@ -214,7 +33,7 @@ class ndarray:
         size = int(np.prod(shape, dtype=object)) * np.dtype(dtype).itemsize
         if memptr is None:
             memptr = (
-                _current.allocator(size) if _current.allocator else MemoryPointer(_Pooled(size), 0)
+                current.allocator(size) if current.allocator else MemoryPointer(Pooled(size), 0)
             )
         offset = memptr.ptr - memptr.mem.bytes.ctypes.data
         self._adopt(np.ndarray(shape, dtype, memptr.mem.bytes, offset, strides), memptr.mem)
@@ -274,13 +93,13 @@ class ndarray:
 
     def set(self, arr, stream=None):
         assert (arr.shape, arr.dtype) == (self.shape, self.dtype) and self.flags.c_contiguous
-        view, source = self._view, _weak(arr) or arr.copy().view
+        view, source = self._view, weak(arr) or arr.copy().view
         (stream or get_current_stream()).put(lambda: np.copyto(view, source()), self)
 
     def get(self, out=None, blocking=True):
         out = np.empty(self.shape, self.dtype) if out is None else out
         assert (out.shape, out.dtype) == (self.shape, self.dtype)
-        view, target = self._view, _weak(out) or out.view
+        view, target = self._view, weak(out) or out.view
         get_current_stream().put(lambda: np.copyto(target(), view), self)
         if blocking:
             get_current_stream().synchronize()
@@ -320,7 +139,7 @@ def matmul(x1, x2, out=None):
 
 class RawKernel:
     def __init__(self, code, name):
-        self.code, self.name, self.device, self._shared = code, name, _current.device, 48 * 1024
+        self.code, self.name, self.device, self._shared = code, name, current.device, 48 * 1024
 
     @property
     def max_dynamic_shared_size_bytes(self):
@@ -334,7 +153,7 @@ class RawKernel:
 
     def __call__(self, grid, block, args, *, shared_mem=0):
         (blocks,), (threads,), stream = grid, block, get_current_stream()
-        if self.device != _current.device:
+        if self.device != current.device:
             raise DeviceError("a kernel that was loaded on another device")
         if any(isinstance(a, np.ndarray) for a in args):
             raise DeviceError("a host array as an argument")
@@ -371,30 +190,33 @@ class RawModule:
 
 @contextmanager
 def using_allocator(allocator=None):
-    before, _current.allocator = _current.allocator, allocator
+    before, current.allocator = current.allocator, allocator
     try:
         yield
     finally:
-        _current.allocator = before
+        current.allocator = before
 
 
 def _pointer_attributes(ptr):
-    memory = _allocation_at(ptr)
+    memory = allocation_at(ptr)
     return SimpleNamespace(device=memory.device_id if memory else 0)
 
 
-reset("sm_80")
-Stream.null = Stream(null=True)
+def get_default_memory_pool():
+    return SimpleNamespace(free_all_blocks=lambda: setattr(state, "hoarded", 0))
+
+
 cuda = SimpleNamespace(
     Device=Device, Event=Event, Stream=Stream, Memory=Memory, MemoryPointer=MemoryPointer,
     UnownedMemory=UnownedMemory, get_current_stream=get_current_stream,
     using_allocator=using_allocator,
-    alloc_pinned_memory=lambda size: _Pinned(size),
+    alloc_pinned_memory=lambda size: Pinned(size),
     get_elapsed_time=lambda start_event, end_event: float("nan"),  # An emulator has no GPU times.
     nvrtc=SimpleNamespace(getVersion=lambda: (13, 0)),
     runtime=SimpleNamespace(
+        CUDARuntimeError=CUDARuntimeError,
         getDeviceCount=lambda: len(state.gpus),
-        getDevice=lambda: _current.device,
+        getDevice=lambda: current.device,
         getDeviceProperties=lambda device: {"name": b"emulator"},
         pointerGetAttributes=_pointer_attributes,
     ),

@@ -32,21 +32,21 @@ from gpujl.backends.cpu.vectors import I8, I64, VECTOR_BYTES, Vectors
 RADIX_BITS = 4 if VECTOR_BYTES == 64 else 3
 
 
-def _inside(v: Vectors, vectors: list[Any]) -> list[Any]:
-    """The stages within each vector: a shuffle and a multiply-add apiece."""
-    for bit in (1 << level for level in range(v.lanes.bit_length() - 1)):
+def inside(v: Vectors, vectors: list[Any], first: int = 0) -> list[Any]:
+    """The stages within each vector, from ``first`` on: a shuffle and a multiply-add apiece."""
+    for bit in (1 << level for level in range(first, v.lanes.bit_length() - 1)):
         order = [i ^ bit for i in range(v.lanes)]
         sign = ir.Constant(v.type, [-1.0 if i & bit else 1.0 for i in range(v.lanes)])
         vectors = [v.multiply_add(x, sign, v.shuffle(x, x, order)) for x in vectors]
     return vectors
 
 
-def _across(v: Vectors, vectors: list[Any]) -> list[Any]:
+def across(v: Vectors, vectors: list[Any]) -> list[Any]:
     """The stages between vectors."""
     if len(vectors) == 1:
         return vectors
     half = len(vectors) // 2
-    pairs = list(zip(_across(v, vectors[:half]), _across(v, vectors[half:]), strict=True))
+    pairs = list(zip(across(v, vectors[:half]), across(v, vectors[half:]), strict=True))
     return [v.b.fadd(*pair) for pair in pairs] + [v.b.fsub(*pair) for pair in pairs]
 
 
@@ -57,7 +57,7 @@ def _case(b: Any, value: Any, case: int, count: Any) -> Iterator[Any]:
         yield loop.index
 
 
-def _prefetch(v: Vectors, ahead: Any, size: int) -> None:
+def prefetch_lines(v: Vectors, ahead: Any, size: int) -> None:
     for offset in range(0, size, 64):
         v.prefetch(v.b.add(ahead, I64(offset)))
 
@@ -82,14 +82,14 @@ def _leaves(whole_rows: bool) -> Any:
                 with _case(b, radix, case, count) as n:
                     run = b.gep(source, [b.mul(n, src_step)])
                     start = b.add(ahead, b.mul(n, b.shl(pace, I64(case))))
-                    _prefetch(v, start, size * src.dtype.bitwidth // (8 if whole_rows else 16))
+                    prefetch_lines(v, start, size * src.dtype.bitwidth // (8 if whole_rows else 16))
                     offsets = range(0, size, v.lanes)
                     vectors = [v.load(run, I64(i), src.dtype) for i in offsets]
                     if signs != types.none:
                         mine = bits if whole_rows else v.skip_bits(bits, n, size)
                         vectors = [v.flip(vectors[i // v.lanes], mine, I64(i)) for i in offsets]
-                    groups = (_inside(v, vectors[i : i + 4]) for i in range(0, len(vectors), 4))
-                    vectors = _across(v, [x for group in groups for x in group])
+                    groups = (inside(v, vectors[i : i + 4]) for i in range(0, len(vectors), 4))
+                    vectors = across(v, [x for group in groups for x in group])
                     run = b.gep(target, [b.mul(n, dst_step)])
                     for i, x in zip(offsets, vectors, strict=True):
                         x = x if scale == types.none else scaled(v, x, factor)
@@ -120,10 +120,10 @@ def _sweep(above_leaves: bool) -> Any:
             for case in range(1, (RADIX_BITS if above_leaves else 3) + 1):
                 with _case(b, radix, case, count) as n:
                     start = b.add(ahead, b.mul(n, b.shl(pace, I64(case))))
-                    _prefetch(v, start, VECTOR_BYTES << case >> 1)
+                    prefetch_lines(v, start, VECTOR_BYTES << case >> 1)
                     first = b.mul(n, I64(v.lanes))
                     places = [b.add(first, b.mul(stride, I64(i))) for i in range(1 << case)]
-                    vectors = _across(v, [v.load(source, i, src.dtype) for i in places])
+                    vectors = across(v, [v.load(source, i, src.dtype) for i in places])
                     for i, x in zip(places, vectors, strict=True):
                         x = x if scale == types.none else scaled(v, x, factor)
                         v.store(x, target, i, dst.dtype)
@@ -205,21 +205,27 @@ def transform(
             ahead += pace * count << RADIX_BITS
         if column < end:
             clear(at(work, column), end - column)
-        block = at(work, first)
-        _first_sweep(block, block, 0, 1 << RADIX_BITS, tile_bits - low, None, ahead, pace)
-        ahead += pace << tile_bits >> lane_bits(work)
+        ahead = above_leaves(work, end, tile_bits, stop, ahead, pace)
+    return ahead
 
-        # Combine each run of tiles as soon as it is whole, while it is still in cache.
-        done = tile_bits
-        while done < stop:
-            radix = min(3, stop - done)
-            size = 1 << (done + radix)
-            if end & (size - 1):
-                break
-            block = at(work, end - size)
-            sweep(block, block, 1 << done, 1 << done >> lane_bits(work), radix, None, ahead, pace)
-            ahead += pace * size >> lane_bits(work)
-            done += radix
+
+@inlined
+def above_leaves(work: Pointer, end: int, tile_bits: int, stop: int, ahead: int, pace: int) -> int:
+    """The stages above the leaves of the tile that ends at ``end``, and of each run of tiles that
+    it completes, while that is still in cache."""
+    block = at(work, end - (1 << tile_bits))
+    _first_sweep(block, block, 0, 1 << RADIX_BITS, tile_bits - leaf_bits(work), None, ahead, pace)
+    ahead += pace << tile_bits >> lane_bits(work)
+    done = tile_bits
+    while done < stop:
+        radix = min(3, stop - done)
+        size = 1 << (done + radix)
+        if end & (size - 1):
+            break
+        block = at(work, end - size)
+        sweep(block, block, 1 << done, 1 << done >> lane_bits(work), radix, None, ahead, pace)
+        ahead += pace * size >> lane_bits(work)
+        done += radix
     return ahead
 
 

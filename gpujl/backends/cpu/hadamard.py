@@ -16,13 +16,12 @@ from gpujl.backends.cpu.butterflies import (
     transform,
 )
 from gpujl.backends.cpu.jit import Kernel
-from gpujl.backends.cpu.rows import SPARE, aligned, fill_signs, move_row, row, row_step
+from gpujl.backends.cpu.rows import AHEAD, SPARE, aligned, fill_signs, move_row, row, row_step
 from gpujl.backends.cpu.simd import address, at, clear, copy, itemsize, lanes, pointer_like, start
 from gpujl.backends.operators import Hadamard, Signs
 
 _BLOCK_BITS = 20  # Wider rows are transformed in blocks, which threads share, and then combined.
 _SCRATCH_BITS = 16  # Wider blocks are worked on in the output, since both would not fit in cache.
-_AHEAD = 4096  # The least distance in bytes at which prefetching hides the memory's latency.
 
 
 @Kernel
@@ -59,7 +58,7 @@ def _transform_rows(
     work, size = at(spare, SPARE), itemsize(start(x))
     if signed:
         fill_signs(signs, key, first, width)
-    rows_ahead = -(-_AHEAD // (width * size))
+    rows_ahead = -(-AHEAD // (width * size))
     if width < lanes(work):
         result = pointer_like(start(out), address(work))
         for r in range(x.shape[0]):

@@ -17,6 +17,7 @@ from gpujl.backends.cpu.simd import (
 
 # A kernel's scratch opens with this many elements for ragged ends: the most it loads at once.
 SPARE = 256
+AHEAD = 4096  # The least distance in bytes at which prefetching hides the memory's latency.
 
 
 @inlined

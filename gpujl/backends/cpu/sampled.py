@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpujl.backends.arrays import sum_dtype
-from gpujl.backends.cpu import tasks
+from gpujl.backends.cpu import fours, tasks
 from gpujl.backends.cpu.butterflies import passes, transform
 from gpujl.backends.cpu.hadamard import sign_words
 from gpujl.backends.cpu.jit import Kernel, helper
-from gpujl.backends.cpu.rows import SPARE, aligned, fill_signs, move_row, row
+from gpujl.backends.cpu.rows import AHEAD, SPARE, aligned, fill_signs, move_row, row
 from gpujl.backends.cpu.simd import (
     Pointer,
     add_gathered,
@@ -28,8 +28,6 @@ from gpujl.backends.cpu.simd import (
     start,
 )
 from gpujl.backends.operators import Sampled
-
-_AHEAD = 4096
 
 
 class _Plan(NamedTuple):
@@ -88,7 +86,7 @@ def _forward(
     block_bytes = min(width, size) * itemsize(start(x))
     slots = (size * (passes(bits, work) - 1) + min(width, size) + 2 * low.size) // step
     pace = min(64, -(-block_bytes // slots))
-    rows_ahead = -(-_AHEAD // block_bytes)
+    rows_ahead = -(-AHEAD // block_bytes)
 
     for r in range(x.shape[0]):
         clear(sums, padded)
@@ -151,6 +149,8 @@ def _bound(kernel: Kernel, op: Sampled, plan: _Plan) -> tasks.Apply:
 
 
 def sampled(op: Sampled, x: np.ndarray, out: np.ndarray) -> None:
+    if op.bits <= fours.MAX_BITS:
+        return fours.sampled(op, x, out)
     plan = _plan(op, out.dtype)
     tasks.run_summing(_bound(_forward, op, plan), x, out, plan.segment)
 

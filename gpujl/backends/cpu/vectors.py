@@ -60,6 +60,14 @@ class Vectors:
             vector = self.b.insert_element(vector, scalar, I32(lane))
         return vector
 
+    def join(self, parts: list[Any]) -> Any:
+        """One vector from shorter ones, each inserted on its own so that it can be a load."""
+        n, size = self.lanes, parts[0].type.count
+        vector, *rest = (self.shuffle(p, p, [i % size for i in range(n)]) for p in parts)
+        for g, part in enumerate(rest, 1):
+            vector = self.shuffle(vector, part, [i + n * (i // size == g) for i in range(n)])
+        return vector
+
     def call(self, name: str, result: Any, *args: Any) -> Any:
         kind = ir.FunctionType(result, [arg.type for arg in args])
         return self.b.call(cgutils.get_or_insert_function(self.b.module, kind, name), args)
@@ -135,10 +143,10 @@ class Vectors:
     def transpose(self, rows: list[Any]) -> list[Any]:
         """Swap each bit of the row number with the same bit of the lane number."""
         rows, n = list(rows), self.lanes
-        for bit in (1 << level for level in range(n.bit_length() - 1)):
+        for bit in (1 << level for level in range(len(rows).bit_length() - 1)):
             low = [n + (i ^ bit) if i & bit else i for i in range(n)]
             high = [n + i if i & bit else i ^ bit for i in range(n)]
-            for r in (r for r in range(n) if not r & bit):
+            for r in (r for r in range(len(rows)) if not r & bit):
                 pair = rows[r], rows[r | bit]
                 rows[r], rows[r | bit] = self.shuffle(*pair, low), self.shuffle(*pair, high)
         return rows

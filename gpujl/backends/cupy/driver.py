@@ -81,8 +81,12 @@ def resident(op: Operator, name: Hashable, build: Callable[[], np.ndarray]) -> A
 
     def send() -> Array:
         host, stream = np.ascontiguousarray(build()), _own_streams(_device())[0]
-        memory = cupy.cuda.MemoryPointer(cupy.cuda.Memory(host.nbytes), 0)
-        table = cupy.ndarray(host.shape, host.dtype, memory)
+        try:
+            memory = cupy.cuda.Memory(host.nbytes)
+        except cupy.cuda.runtime.CUDARuntimeError:  # The pool may hold all that is free.
+            cupy.get_default_memory_pool().free_all_blocks()
+            memory = cupy.cuda.Memory(host.nbytes)
+        table = cupy.ndarray(host.shape, host.dtype, cupy.cuda.MemoryPointer(memory, 0))
         table.set(host, stream=stream)
         stream.synchronize()
         return table
