@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import gpujl
+from gpujl._threads import limit_blas
 
 SIZE = 2**28  # Bytes of float32 input.
 LAP = 0.02  # Short calls are repeated for about this many seconds.
@@ -63,7 +64,8 @@ def race(benchmark):
             rows.append((work, best[0], errors[0], peer.name, seconds, error, target))
             benchmark.extra_info[peer.name] = {"seconds": seconds, "median_error": error}
 
-    return run
+    with limit_blas():
+        yield run
 
 
 @pytest.fixture

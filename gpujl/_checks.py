@@ -1,6 +1,7 @@
 """Checks of arguments that every layer shares."""
 
 import importlib
+import math
 import operator
 import os
 from types import ModuleType
@@ -33,9 +34,7 @@ def fraction(name: str, value: float) -> float:
 
 def fits(what: str, shape: tuple[int, ...], itemsize: int) -> None:
     """Refuse an array larger than the machine's memory, which the system might grant lazily."""
-    size = itemsize
-    for extent in shape:
-        size *= extent
+    size = math.prod(shape) * itemsize
     if size > 2**30 and size > (memory := _memory()):
         raise MemoryError(
             f"{what} of shape {shape} needs {size / 2**30:,.1f} GiB, "

@@ -3,7 +3,10 @@
 Importing this registers the operators, which a saved ``torch.export`` program needs.
 """
 
+import ctypes
 import math
+import mmap
+import sys
 from typing import TYPE_CHECKING, Any
 
 import ml_dtypes
@@ -88,6 +91,15 @@ def _empty(x: torch.Tensor, _: str, in_dim: int, out_dim: int, *rest: Any) -> to
     return torch.empty(shape, dtype=_RESULT[x.dtype], device=x.device)
 
 
+def _on_huge_pages(t: torch.Tensor) -> torch.Tensor:
+    """Ask for them as NumPy does: faulting small pages in takes several times a kernel's time."""
+    if t.is_cpu and t.nbytes >= 2**22 and sys.platform == "linux":
+        skip = -t.data_ptr() % mmap.PAGESIZE
+        span = ctypes.c_void_p(t.data_ptr() + skip), ctypes.c_size_t(t.nbytes - skip)
+        ctypes.CDLL(None).madvise(*span, mmap.MADV_HUGEPAGE)
+    return t
+
+
 # The fields of a Map, with the seed as a signed integer. Exported programs store this schema.
 _MAP = (
     "str method, SymInt in_dim, SymInt out_dim, SymInt? seed, SymInt? nnz, "
@@ -97,7 +109,7 @@ _MAP = (
 
 @torch.library.custom_op("gpujl::linear", mutates_args=(), schema=f"(Tensor x, {_MAP}) -> Tensor")
 def _linear(x: torch.Tensor, *arguments: Any) -> torch.Tensor:
-    return _fill(_empty(x, *arguments), x, *arguments)
+    return _fill(_on_huge_pages(_empty(x, *arguments)), x, *arguments)
 
 
 @torch.library.custom_op(

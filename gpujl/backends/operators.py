@@ -36,11 +36,11 @@ class Operator:
     def transposed(self) -> Self:
         return replace(self, adjoint=not self.adjoint)
 
-    def table(self, name: Hashable, build: Callable[[], T]) -> T:
-        """Something a back end derives from this operator, kept as long as the operator."""
-        if name not in self.tables:
-            self.tables.setdefault(name, build())
-        return self.tables[name]
+    def table(self, name: Hashable, build: Callable[..., T], *args: Any) -> T:
+        """``build(*args)``, which a back end derives from this operator, kept as long as that."""
+        if (table := self.tables.get(name)) is None:
+            return self.tables.setdefault(name, build(*args))
+        return table
 
 
 @dataclass(eq=False, kw_only=True)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import gpujl
+from gpujl._threads import limit_blas
 from gpujl.jobs import contenders
 
 
@@ -30,10 +31,11 @@ def run(size: int, repeats: int) -> Iterator[Timing]:
     works = {"fwht 4096": contenders.for_transform(batch(4096))}
     for p in gpujl.FJLT(768, 256), gpujl.FJLT(4096, 512), gpujl.SparseJL(4096, 512, nnz=8):
         works[f"{p.method} {p.in_dim}->{p.out_dim}"] = contenders.for_projection(p, batch(p.in_dim))
-    for work, field in works.items():
-        for contender, x in field:
-            time.sleep(0.15)  # The threads of BLAS and OpenMP spin for a while after their work.
-            error = contender.validate(x)
-            seconds = min(contender.seconds() for _ in range(repeats))
-            transfer = contender.transfer and contenders.wall_clock(contender.transfer)
-            yield Timing(work, contender.name, seconds, x.nbytes, transfer or None, error)
+    with limit_blas():
+        for work, field in works.items():
+            for contender, x in field:
+                time.sleep(0.15)  # The threads of BLAS and OpenMP spin for a while after work.
+                error = contender.validate(x)
+                seconds = min(contender.seconds() for _ in range(repeats))
+                transfer = contender.transfer and contenders.wall_clock(contender.transfer)
+                yield Timing(work, contender.name, seconds, x.nbytes, transfer or None, error)

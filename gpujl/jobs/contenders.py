@@ -12,7 +12,6 @@ import numpy as np
 
 import gpujl
 from gpujl import backends
-from gpujl._threads import limit_blas
 from gpujl.projections.base import Projection
 from gpujl.quality.pairs import pair_products, relative_errors, sample_pairs
 
@@ -110,11 +109,10 @@ def _device_copy(x: np.ndarray) -> Contender:
 
 
 def matmul(matrix: np.ndarray, x: np.ndarray, out: np.ndarray) -> Contender:
-    """``x @ matrix``, with the matrix stored in whichever order is faster here."""
+    """``x @ matrix``, stored in whichever order is faster here. The caller limits BLAS."""
 
     def product(stored: np.ndarray) -> np.ndarray:
-        with limit_blas():
-            return np.matmul(x, stored, out=out)
+        return np.matmul(x, stored, out=out)
 
     orders = np.ascontiguousarray, np.asfortranarray
     calls = [partial(product, order(matrix, x.dtype)) for order in orders]
@@ -151,7 +149,7 @@ def for_projection(p: Projection, x: np.ndarray) -> Iterator[tuple[Contender, np
     yield matmul(matrix, x, out), x
     if peer := _peer("sklearn.random_projection"):
         fitted = peer.GaussianRandomProjection(p.out_dim, random_state=0).fit(x[:1])
-        yield Contender("scikit-learn Gaussian", limit_blas()(partial(fitted.transform, x))), x
+        yield Contender("scikit-learn Gaussian", partial(fitted.transform, x)), x
     yield memory_pass("copy", np.copyto, np.empty_like(x), x), x
     for name in _gpus():
         yield _ours_on_gpu(name, p, x, out), x

@@ -4,7 +4,8 @@ from gpujl.backends.cpu.entries import dense, dense_csr
 from gpujl.backends.cpu.hadamard import hadamard, signs
 from gpujl.backends.cpu.hashed import hashed
 from gpujl.backends.cpu.hashing import hashed_csr
-from gpujl.backends.cpu.sampled import sampled, sampled_adjoint
+from gpujl.backends.cpu.sampled import sampled
 
 dense_adjoint = dense
 hashed_adjoint = hashed
+sampled_adjoint = sampled

@@ -11,11 +11,13 @@ from gpujl.backends.cpu import tasks
 from gpujl.backends.cpu.elementary import gaussian
 from gpujl.backends.cpu.jit import Kernel, mix
 from gpujl.backends.cpu.rows import row
+from gpujl.backends.cpu.simd import prefer_wide_vectors
 from gpujl.backends.operators import Dense, Distribution
 
 
 @Kernel
 def _fill(columns: np.ndarray, block: np.ndarray, distribution: int, key: np.uint64) -> None:
+    prefer_wide_vectors()
     for j in range(block.shape[0]):
         mine, target = mix(key, np.uint64(columns[j])), row(block, j)
         if distribution == 0:

@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from gpujl.backends.arrays import sum_dtype
+from gpujl._random import word
 from gpujl.backends.cpu import tasks
 from gpujl.backends.cpu.butterflies import (
     RADIX_BITS,
@@ -26,9 +26,8 @@ from gpujl.backends.cpu.butterflies import (
     passes,
     prefetch_lines,
 )
-from gpujl.backends.cpu.hadamard import sign_words
 from gpujl.backends.cpu.jit import Kernel, inlined
-from gpujl.backends.cpu.rows import AHEAD, SPARE, aligned, fill_signs, move_row, row, row_step
+from gpujl.backends.cpu.rows import AHEAD, SPARE, aligned, move_row, row, row_step
 from gpujl.backends.cpu.simd import (
     Pointer,
     address,
@@ -143,19 +142,18 @@ def _transform(
 
 @Kernel
 def _forward(
-    x: np.ndarray, out: np.ndarray, key: np.uint64, scale: float, bits: int,
-    places: np.ndarray, weights: np.ndarray, words: np.ndarray, scratch: np.ndarray,
+    x: np.ndarray, out: np.ndarray, scale: float, bits: int,
+    signs: np.ndarray, places: np.ndarray, weights: np.ndarray, scratch: np.ndarray,
 ) -> None:  # fmt: skip
     (count, width), (nnz, padded), spare = x.shape, places.shape, aligned(scratch)
     work, n, row_bytes = at(spare, SPARE), lanes(spare), x.shape[1] * itemsize(start(x))
     sums = at(work, 1 << bits)
-    fill_signs(start(words), key, 0, width)
     slots = ((passes(bits, work) - 1 << bits) + 4 * width + 8 * places.size) // n
     pace, rows_ahead = min(64, -(-4 * row_bytes // slots)), max(4, AHEAD // row_bytes)
     for r in range(0, count, 4):
         last, ahead = min(3, count - 1 - r), address(row(x, r + rows_ahead))
         ahead = _transform(
-            row(x, r), row_step(x), last, width, bits, start(words), work, spare, ahead, pace
+            row(x, r), row_step(x), last, width, bits, start(signs), work, spare, ahead, pace
         )
         for i in range(0, padded, n):
             tables = at(start(places), i), at(start(weights), i)
@@ -165,20 +163,15 @@ def _forward(
             move_row(at(sums, i * padded), row(out, r + i), out.shape[1], scale, None, spare)
 
 
-def _tables(op: Sampled, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-    """Where each sample lies among the interleaved values, and its weight; padding has 0."""
+def bound(op: Sampled, dtype: np.dtype) -> tasks.Apply:
     n, padding = VECTOR_BYTES // dtype.itemsize, ((0, 0), (0, -op.out_dim % tasks.ROW_GROUP))
     vector, lane = np.divmod(np.pad(op.columns, padding), n)
-    places = (4 * vector + lane % 4) * n + lane // 4 * 4
-    return places.astype(np.uint32), np.pad(op.weights, padding).astype(dtype)
-
-
-def sampled(op: Sampled, x: np.ndarray, out: np.ndarray) -> None:
-    dtype, bits = sum_dtype(out.dtype), max(op.bits, _LEAST_BITS) + 2
-    places, weights = op.table(("cpu fours", dtype), lambda: _tables(op, dtype))
+    places = ((4 * vector + lane % 4) * n + lane // 4 * 4).astype(np.uint32)
+    weights, bits = np.pad(op.weights, padding).astype(dtype), max(op.bits, _LEAST_BITS) + 2
+    signs, scale = word(op.key, np.arange(op.in_dim // 64 + 1)), op.scale
+    room = (1 << bits) + 4 * places.shape[1]
 
     def apply(x: np.ndarray, out: np.ndarray, first: int) -> None:
-        scratch = tasks.scratch((1 << bits) + 4 * places.shape[1], dtype)
-        _forward(x, out, op.key, op.scale, bits, places, weights, sign_words(op.in_dim), scratch)
+        _forward(x, out, scale, bits, signs, places, weights, tasks.scratch(room, dtype))
 
-    tasks.run_summing(apply, x, out, op.in_dim)
+    return apply

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpujl.backends.arrays import sum_dtype
 from gpujl.backends.cpu import tasks
-from gpujl.backends.cpu.hashing import TILE, hash_tile
+from gpujl.backends.cpu.hashing import TILE, hash_rows, hash_tile
 from gpujl.backends.cpu.jit import Kernel, helper
 from gpujl.backends.cpu.rows import SPARE, aligned, move_row, row, row_step
 from gpujl.backends.cpu.simd import (
@@ -32,6 +32,7 @@ from gpujl.backends.reference import hashed_entries
 
 _TABLE_WIDTH = 2**14  # Up to this width a group of rows about fits the second-level cache.
 _TABLE_ENTRIES = 2**21
+_FEW_ROWS = 2  # So few would leave most lanes idle, and are scattered as scalars, to the same bits.
 
 
 @helper
@@ -149,20 +150,21 @@ def _table(op: Hashed, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.ndar
 
 
 def _bound(op: Hashed, dtype: np.dtype) -> tasks.Apply:
-    dtype = sum_dtype(dtype)
     kept = op.in_dim <= _TABLE_WIDTH and op.in_dim * op.nnz <= _TABLE_ENTRIES
-    gathers = kept or op.adjoint
-    table = op.table(("cpu", op.adjoint, dtype), lambda: _table(op, dtype)) if kept else None
+    table, tile, matrix = _table(op, dtype) if kept else None, (op.nnz, TILE), (op.scale, op.blocks)
+    kernel, width = (_gather, op.takes) if kept or op.adjoint else (_scatter, op.gives)
 
     def apply(x: np.ndarray, out: np.ndarray, first: int) -> None:
-        tile = (op.nnz, TILE)
+        if kernel is _scatter and len(x) <= _FEW_ROWS:
+            return hash_rows(x, out, first, *matrix)
         entries = table or (np.empty(tile, np.uint32), np.empty(tile, dtype), np.empty(0, np.int64))
-        scratch = tasks.scratch(SPARE + ((op.takes if gathers else op.gives) + TILE) * TILE, dtype)
-        (_gather if gathers else _scatter)(x, out, first, op.scale, op.blocks, *entries, scratch)
+        scratch = tasks.scratch(SPARE + (width + TILE) * TILE, dtype)
+        kernel(x, out, first, *matrix, *entries, scratch)
 
     return apply
 
 
 def hashed(op: Hashed, x: np.ndarray, out: np.ndarray) -> None:
+    apply = op.table(("cpu", op.adjoint, out.dtype), _bound, op, sum_dtype(out.dtype))
     run = tasks.run_spreading if op.adjoint else tasks.run_summing
-    run(_bound(op, out.dtype), x, out, max(2**18, 64 * op.out_dim), 2 + op.nnz // 8)
+    run(apply, x, out, max(2**18, 64 * op.out_dim), 2 + op.nnz // 8)

@@ -1,18 +1,19 @@
-"""SparseJL's column hash on vectors, and its kernel for sparse rows."""
+"""SparseJL's column hash on vectors, and its kernels that take a row at a time."""
 
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gpujl._threads import run_tasks
 from gpujl.backends.arrays import Csr, sum_dtype
 from gpujl.backends.cpu import tasks
-from gpujl.backends.cpu.jit import Kernel, helper
+from gpujl.backends.cpu.jit import Kernel, inlined
 from gpujl.backends.cpu.rows import SPARE, aligned, move_row, row
-from gpujl.backends.cpu.simd import Pointer, add_scattered, at, clear, lanes, start, typed
+from gpujl.backends.cpu.simd import Pointer, address, at, clear, copy, pointer_like, start, typed
 from gpujl.backends.cpu.vectors import I32, I64, Vectors
 from gpujl.backends.operators import Hashed
 
@@ -20,59 +21,109 @@ TILE = 16  # Columns hashed together. Their entries lie block by block, then col
 
 
 @intrinsic
-def _hash_vector(_: Any, block: Any, columns: Any, values: Any, places: Any, terms: Any) -> Any:
-    """For a vector of columns: the row of each one's entry in a block, and its signed value."""
-
-    def emit(b: Any, block: Any, columns: Any, source: Any, places: Any, target: Any) -> None:
-        v = Vectors(b, values.dtype)
-        key, low, size = (v.splat(b.load(b.gep(block, [I64(i)]))) for i in range(3))
-        bits = v.mix(key, v.load_raw(columns, I64(0), I64))
-        half, size = v.constant(32, I64), b.and_(size, v.constant(2**32 - 1, I64))
-        place = b.trunc(b.add(low, b.lshr(b.mul(b.lshr(bits, half), size), half)), v.of(I32))
-        b.store(place, b.bitcast(places, place.type.as_pointer()), align=1)
-        whole = ir.IntType(v.bits)
-        sign = b.shl(b.trunc(bits, v.of(whole)), v.constant(v.bits - 1, whole))
-        v.store(
-            v.xor_sign(v.load(source, I64(0), values.dtype), sign), target, I64(0), values.dtype
-        )
-
-    return typed(types.void, (block, columns, values, places, terms), emit)
-
-
-@helper
 def hash_tile(
-    blocks: Pointer, nnz: int, columns: Pointer, values: Pointer, places: Pointer, terms: Pointer
-) -> None:
-    for j in range(0, TILE, lanes(values)):
-        for s in range(nnz):
-            t = s * TILE + j
-            _hash_vector(
-                at(blocks, 3 * s), at(columns, j), at(values, j), at(places, t), at(terms, t)
-            )
+    _: Any, blocks: Any, nnz: Any, columns: Any, values: Any, places: Any, terms: Any
+) -> Any:
+    """For each block and column: the row of the column's entry, and its value with that sign."""
+
+    def emit(b: Any, table: Any, nnz: Any, where: Any, source: Any, rows: Any, target: Any) -> None:
+        v, kind = Vectors(b, values.dtype), ir.IntType(columns.dtype.bitwidth)
+        whole, half = ir.IntType(v.bits), v.constant(32, I64)
+        for j in map(I64, range(0, TILE, v.lanes)):
+            index = b.zext(v.load_raw(where, j, kind), v.of(I64))
+            value = v.load(source, j, values.dtype)
+            with cgutils.for_range(b, nnz) as loop:
+                block = b.gep(table, [b.mul(loop.index, I64(3))])
+                key, low, size = (b.load(b.gep(block, [I64(i)])) for i in range(3))
+                bits, t = v.mix(v.splat(key), index), b.add(b.mul(loop.index, I64(TILE)), j)
+                size = b.and_(v.splat(size), v.constant(2**32 - 1, I64))
+                place = b.trunc(b.lshr(b.mul(b.lshr(bits, half), size), half), v.of(I32))
+                place = b.add(place, v.splat(b.trunc(low, I32)))
+                b.store(place, b.bitcast(b.gep(rows, [t]), place.type.as_pointer()), align=1)
+                sign = b.shl(b.trunc(bits, v.of(whole)), v.constant(v.bits - 1, whole))
+                v.store(v.xor_sign(value, sign), target, t, values.dtype)
+
+    return typed(types.void, (blocks, nnz, columns, values, places, terms), emit)
+
+
+@intrinsic
+def _add_column(_: Any, terms: Any, places: Any, sums: Any) -> Any:
+    """A column's entries in 8 blocks. They never collide, so all loads go before all stores."""
+
+    def emit(b: Any, source: Any, places: Any, target: Any) -> None:
+        slots = [[I64(s * TILE)] for s in range(8)]
+        totals = [b.gep(target, [b.zext(b.load(b.gep(places, t)), I64)]) for t in slots]
+        pairs = zip(totals, slots, strict=True)
+        results = [b.fadd(b.load(total), b.load(b.gep(source, t))) for total, t in pairs]
+        for result, total in zip(results, totals, strict=True):
+            b.store(result, total)
+
+    return typed(types.void, (terms, places, sums), emit)
+
+
+@inlined
+def _add_tile(terms: Pointer, places: Pointer, nnz: int, count: int, sums: Pointer) -> None:
+    """The entries of a tile's first ``count`` columns."""
+    eights = (nnz & -8) * TILE
+    for block in range(0, eights, 8 * TILE):
+        for t in range(block, block + count):
+            _add_column(at(terms, t), at(places, t), sums)
+    for block in range(eights, nnz * TILE, TILE):
+        for t in range(block, block + count):
+            sums[places[t]] += terms[t]
 
 
 @Kernel
 def _sparse_rows(
-    data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, out: np.ndarray, scale: float,
+    indices: np.ndarray, out: np.ndarray, data: np.ndarray, indptr: np.ndarray, scale: float,
     blocks: np.ndarray, columns: np.ndarray, room: np.ndarray, scratch: np.ndarray,
 ) -> None:  # fmt: skip
     nnz, spare, places = blocks.shape[0], aligned(scratch), start(room)
-    terms = at(spare, SPARE)
+    terms, last = at(spare, SPARE), pointer_like(start(indices), address(start(columns)))
     sums = at(terms, nnz * TILE)
     for r in range(out.shape[0]):
         clear(sums, out.shape[1])
         for first in range(indptr[r], indptr[r + 1], TILE):
             count = min(TILE, indptr[r + 1] - first)
             where, values = at(start(indices), first), at(start(data), first)
-            if count < TILE:  # Zeros fill the tile, in whichever columns follow.
-                clear(spare, TILE)
-                for j in range(count):
-                    columns[j], spare[j] = where[j], values[j]
-                where, values = start(columns), spare
+            if first + TILE > len(data):  # Elsewhere a short tile may read on into the next row.
+                copy(where, last, count)
+                copy(values, spare, count)
+                where, values = last, spare
             hash_tile(start(blocks), nnz, where, values, places, terms)
-            for s in range(nnz):
-                add_scattered(at(terms, s * TILE), at(places, s * TILE), None, sums)
+            _add_tile(terms, places, nnz, count, sums)
         move_row(sums, row(out, r), out.shape[1], scale, None, spare)
+
+
+@Kernel
+def _dense_rows(
+    x: np.ndarray, out: np.ndarray, first: int, scale: float,
+    blocks: np.ndarray, columns: np.ndarray, room: np.ndarray, scratch: np.ndarray,
+) -> None:  # fmt: skip
+    nnz, spare, places = blocks.shape[0], aligned(scratch), start(room)
+    values, terms = at(spare, SPARE - TILE), at(spare, SPARE)
+    sums, where = at(terms, nnz * TILE), start(columns)
+    for r in range(x.shape[0]):
+        clear(sums, out.shape[1])
+        for column in range(0, x.shape[1], TILE):
+            count = min(TILE, x.shape[1] - column)
+            move_row(at(row(x, r), column), values, count, 1.0, None, spare)
+            for j in range(TILE):
+                where[j] = first + column + j
+            hash_tile(start(blocks), nnz, where, values, places, terms)
+            _add_tile(terms, places, nnz, count, sums)
+        move_row(sums, row(out, r), out.shape[1], scale, None, spare)
+
+
+def _room(blocks: np.ndarray, out: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Scratch for a tile's columns and places, and for its terms and a row's sums."""
+    scratch = tasks.scratch(len(blocks) * TILE + out.shape[1], out.dtype)
+    return np.zeros(TILE, np.int64), np.empty(len(blocks) * TILE, np.uint32), scratch
+
+
+def hash_rows(x: np.ndarray, out: np.ndarray, first: int, scale: float, blocks: np.ndarray) -> None:
+    """Dense rows from column ``first``, one at a time."""
+    _dense_rows(x, out, first, scale, blocks, *_room(blocks, out))
 
 
 def hashed_csr(op: Hashed, x: Csr, out: np.ndarray) -> None:
@@ -81,16 +132,14 @@ def hashed_csr(op: Hashed, x: Csr, out: np.ndarray) -> None:
         if not tasks.ready(out, out.dtype):
             target = np.empty(target.shape, out.dtype)
         _sparse_rows(
+            np.require(part.indices, "i4" if part.indices.itemsize == 4 else "i8", ["C", "A"]),
+            target,
             np.require(part.data, sum_dtype(out.dtype), ["C", "A"]),
-            np.require(part.indices, np.int64, ["C", "A"]),
             part.indptr.astype(np.int64),
-            target, op.scale, op.blocks,
-            np.zeros(TILE, np.int64),
-            np.empty(op.nnz * TILE, np.uint32),
-            tasks.scratch(op.nnz * TILE + op.out_dim, out.dtype),
+            op.scale, op.blocks, *_room(op.blocks, out),
         )  # fmt: skip
         if not tasks.ready(out, out.dtype):
             tasks.assign(out[rows], target)
 
     entries = int(x.indptr[-1] - x.indptr[0]) // len(out)
-    run_tasks(work, tasks.row_tasks(len(out), 2 * entries * op.nnz + op.out_dim))
+    run_tasks(work, tasks.row_tasks(len(out), entries * op.nnz + op.out_dim))

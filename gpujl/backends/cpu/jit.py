@@ -39,8 +39,9 @@ mix = inlined(_random.mix)
 
 
 class Kernel:
-    """A function compiled once for each combination of element types, whatever the strides.
+    """A function compiled once for each pair of element types, whatever the strides.
 
+    The first two arguments are arrays, whose types must decide those of the others.
     Integers arrive as int64, except that ``np.uint64`` stays unsigned.
     """
 
@@ -51,7 +52,7 @@ class Kernel:
         self._compiled: dict[tuple[Any, ...], Callable[..., Any]] = {}
 
     def __call__(self, *args: Any) -> Any:
-        key = tuple([a.dtype if type(a) is np.ndarray else None for a in args])
+        key = args[0].dtype, args[1].dtype
         if (compiled := self._compiled.get(key)) is None:
             compiled = self._compiled[key] = self._compile(args)
         return compiled(*args)

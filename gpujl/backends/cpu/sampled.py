@@ -5,8 +5,6 @@ blocks b of (-1)^popcount(high & b) times point ``low`` of that block's own tran
 is transformed in cache, and only the sampled points are summed.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from gpujl.backends.arrays import sum_dtype
@@ -28,31 +26,6 @@ from gpujl.backends.cpu.simd import (
     start,
 )
 from gpujl.backends.operators import Sampled
-
-
-class _Plan(NamedTuple):
-    """The samples, split at the block size and padded to whole vectors with weight 0."""
-
-    bits: int
-    low: np.ndarray
-    high: np.ndarray
-    weights: np.ndarray
-    segment: int
-    scratch: int
-
-
-def _plan(op: Sampled, dtype: np.dtype) -> _Plan:
-    def build() -> _Plan:
-        # Sampling costs the same for every block, so a block is several times the sample.
-        bits = max(4, min(op.bits, max(15, min(24, (8 * op.columns.size - 1).bit_length()))))
-        padding = ((0, 0), (0, -op.out_dim % tasks.ROW_GROUP))
-        columns, weights = np.pad(op.columns, padding), np.pad(op.weights, padding).astype(dtype)
-        low, high = (columns & ((1 << bits) - 1)).astype(np.uint32), columns >> bits
-        scratch = (1 << bits) + columns.shape[1] + columns.size
-        return _Plan(bits, low, high, weights, 1 << max(20, bits + 1), scratch)
-
-    dtype = sum_dtype(dtype)
-    return op.table(("cpu", dtype), build)
 
 
 @helper
@@ -139,22 +112,30 @@ def _adjoint(
             move_row(work, target, min(size, width - column), scale, signs, spare)
 
 
-def _bound(kernel: Kernel, op: Sampled, plan: _Plan) -> tasks.Apply:
-    def apply(x: np.ndarray, out: np.ndarray, first: int) -> None:
-        words = sign_words(min(op.in_dim, plan.segment))
-        scratch = tasks.scratch(plan.scratch, out.dtype)
-        kernel(x, out, first, op.key, op.scale, *plan[:4], words, scratch)
+def _block_bits(op: Sampled) -> int:
+    """Sampling costs the same for every block, so a block is several times the sample."""
+    return max(4, min(op.bits, max(15, min(24, (8 * op.columns.size - 1).bit_length()))))
 
-    return apply
+
+def _bound(op: Sampled, dtype: np.dtype) -> tuple[tasks.Apply, int]:
+    """The kernel with its tables, and the columns in a segment."""
+    bits = _block_bits(op)
+    segment = 1 << max(20, bits + 1)
+    if op.bits <= fours.MAX_BITS and not op.adjoint:
+        return fours.bound(op, dtype), segment
+    # The samples are split at the block size, and padded to whole vectors with weight 0.
+    padding = ((0, 0), (0, -op.out_dim % tasks.ROW_GROUP))
+    columns, weights = np.pad(op.columns, padding), np.pad(op.weights, padding).astype(dtype)
+    low, high = (columns & ((1 << bits) - 1)).astype(np.uint32), columns >> bits
+    kernel, matrix = _adjoint if op.adjoint else _forward, (op.key, op.scale, bits, low, high)
+    width, room = min(op.in_dim, segment), (1 << bits) + columns.shape[1] + columns.size
+
+    def apply(x: np.ndarray, out: np.ndarray, first: int) -> None:
+        kernel(x, out, first, *matrix, weights, sign_words(width), tasks.scratch(room, dtype))
+
+    return apply, segment
 
 
 def sampled(op: Sampled, x: np.ndarray, out: np.ndarray) -> None:
-    if op.bits <= fours.MAX_BITS:
-        return fours.sampled(op, x, out)
-    plan = _plan(op, out.dtype)
-    tasks.run_summing(_bound(_forward, op, plan), x, out, plan.segment)
-
-
-def sampled_adjoint(op: Sampled, y: np.ndarray, out: np.ndarray) -> None:
-    plan = _plan(op, out.dtype)
-    tasks.run_spreading(_bound(_adjoint, op, plan), y, out, plan.segment)
+    apply, segment = op.table(("cpu", op.adjoint, out.dtype), _bound, op, sum_dtype(out.dtype))
+    (tasks.run_spreading if op.adjoint else tasks.run_summing)(apply, x, out, segment)

@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from gpujl.backends.cpu.vectors import I64, Vectors, lane_count
+from gpujl.backends.cpu.vectors import I64, VECTOR_BYTES, Vectors, lane_count
 
 Pointer = Any  # A typed address: ``p[i]`` works, with no bounds and no negative wrapping.
 Emit = Callable[..., Any]
@@ -78,6 +78,16 @@ def clear(_: Any, p: Any, count: Any) -> Any:
 
 
 @intrinsic
+def prefer_wide_vectors(_: Any) -> Any:
+    """Let this function's loops use full vectors; LLVM holds itself to 256 bits on many CPUs."""
+
+    def emit(b: Any) -> None:  # llvmlite's own ``add`` refuses attributes that have a value.
+        set.add(b.function.attributes, f'"prefer-vector-width"="{8 * VECTOR_BYTES}"')
+
+    return typed(types.void, (), emit)
+
+
+@intrinsic
 def prefetch(_: Any, location: Any) -> Any:
     return typed(types.void, (location,), lambda b, a: Vectors(b, types.float32).prefetch(a))
 
@@ -113,13 +123,12 @@ def _places(b: Any, places: Any) -> Iterator[tuple[int, Any]]:
 
 @intrinsic
 def add_scattered(_: Any, src: Any, places: Any, weights: Any, dst: Any) -> Any:
-    """16 scalars: ``dst[places[j]] += src[j]``, times ``weights[j]`` unless None."""
+    """16 scalars: ``dst[places[j]] += weights[j] * src[j]``."""
 
     def emit(b: Any, source: Any, places: Any, factors: Any, target: Any) -> None:
         for j, place in _places(b, places):
             term, total = b.load(b.gep(source, [I64(j)])), b.gep(target, [place])
-            if weights != types.none:
-                term = b.fmul(term, b.load(b.gep(factors, [I64(j)])))
+            term = b.fmul(term, b.load(b.gep(factors, [I64(j)])))
             b.store(b.fadd(term, b.load(total)), total)
 
     return typed(types.void, (src, places, weights, dst), emit)

@@ -16,7 +16,7 @@ from gpujl.backends.cpu import tasks
 from gpujl.backends.cpu.elementary import exp, gaussian, log, sinpi, uniforms
 from gpujl.backends.cpu.jit import Kernel, inlined, mix
 from gpujl.backends.cpu.rows import row
-from gpujl.backends.cpu.simd import Pointer, at, start, typed
+from gpujl.backends.cpu.simd import Pointer, at, prefer_wide_vectors, start, typed
 from gpujl.backends.cpu.vectors import I64, Vectors
 
 _MODULUS = np.uint64(0b11011)  # GF(2^64) is taken modulo x^64 + x^4 + x^3 + x + 1.
@@ -40,6 +40,7 @@ def _stable(bits: np.uint64, p: float) -> float:
 def _add_random(
     keys: np.ndarray, deltas: np.ndarray, counters: np.ndarray, first: int, key: np.uint64, p: float
 ) -> None:
+    prefer_wide_vectors()
     sums = start(counters)
     for n in range(len(keys)):
         mine, delta = mix(key, keys[n]), deltas[n]

@@ -11,7 +11,7 @@ from gpujl.backends.cpu.rows import SPARE, row, row_step
 from gpujl.backends.cpu.simd import at, lanes, transpose
 
 TASK = 2**21  # Elements in a task: far more work than waking a thread, far less than a batch.
-_SMALL_TASK = 2**18
+_SMALL_TASK = 2**17
 _COPIED = 2**17  # Elements copied at a time, so that the copy stays in cache.
 ROW_GROUP = 16  # A multiple of every vector's length.
 
@@ -76,6 +76,11 @@ def _staged(apply: Apply, x: np.ndarray, out: np.ndarray, first: int, dtype: np.
             assign(out[rows], target)
 
 
+def _is_small(x: np.ndarray, out: np.ndarray, weight: int = 1) -> bool:
+    """Whether it is less than any segment, and too little to share among threads."""
+    return x.size * weight < 2 * _SMALL_TASK > out.size * weight
+
+
 def run(
     apply: Apply,
     x: np.ndarray,
@@ -89,8 +94,6 @@ def run(
     ``weight`` is the work per element. Kernels with a weight above 1 take rows in groups.
     """
     width = max(x.shape[1], out.shape[1])
-    if width <= segment and len(x) * width * weight < 2 * _SMALL_TASK:
-        return _staged(apply, x, out, 0, out.dtype)
     grouped = weight > 1 or (abs(x.strides[0]) < abs(x.strides[1]))
 
     def work(task: tuple[slice, slice]) -> None:
@@ -98,12 +101,15 @@ def run(
         source, target = views(columns)
         _staged(apply, source[rows], target[rows], columns.start, out.dtype)
 
-    runs = row_tasks(len(x), min(width, segment) * weight, 4 * ROW_GROUP if grouped else 1)
+    fours = 4 if width < 2**14 else 1
+    runs = row_tasks(len(x), min(width, segment) * weight, 4 * ROW_GROUP if grouped else fours)
     run_tasks(work, [(rows, columns) for rows in runs for columns in spans(width, segment)])
 
 
 def run_mapping(apply: Apply, x: np.ndarray, out: np.ndarray, segment: int) -> None:
     """Each segment of the input gives the same segment of the output."""
+    if _is_small(x, out):
+        return _staged(apply, x, out, 0, out.dtype)
     run(apply, x, out, segment, lambda columns: (x[:, columns], out[:, columns]))
 
 
@@ -111,6 +117,8 @@ def run_spreading(
     apply: Apply, y: np.ndarray, out: np.ndarray, segment: int, weight: int = 1
 ) -> None:
     """The whole input gives each segment of the output."""
+    if _is_small(y, out, weight):
+        return _staged(apply, y, out, 0, out.dtype)
     segment = max(segment, y.shape[1])
     run(apply, y, out, segment, lambda columns: (y, out[:, columns]), weight)
 
@@ -119,6 +127,8 @@ def run_summing(
     apply: Apply, x: np.ndarray, out: np.ndarray, segment: int, weight: int = 1
 ) -> None:
     """Each segment of the input gives a term of the output. Terms are added in order."""
+    if _is_small(x, out, weight):
+        return _staged(apply, x, out, 0, out.dtype)
     if x.shape[1] <= segment:
         return run(apply, x, out, max(segment, out.shape[1]), lambda _: (x, out), weight)
     count = -(-x.shape[1] // segment)
