@@ -32,6 +32,7 @@ from gpujl.backends.reference import hashed_entries
 
 _TABLE_WIDTH = 2**14  # Up to this width a group of rows about fits the second-level cache.
 _TABLE_ENTRIES = 2**21
+_WINDOW = 256  # Outputs that are summed before they are transposed back.
 _FEW_ROWS = 2  # So few would leave most lanes idle, and are scattered as scalars, to the same bits.
 
 
@@ -81,13 +82,14 @@ def _hash_columns(
 @Kernel
 def _gather(
     x: np.ndarray, out: np.ndarray, first: int, scale: float, blocks: np.ndarray,
-    places: np.ndarray, signs: np.ndarray, lists: np.ndarray, scratch: np.ndarray,
+    places: np.ndarray, signs: np.ndarray, lists: np.ndarray, homes: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:  # fmt: skip
     """Tile t of the output sums rows ``lists[t]:lists[t + 1]`` of the table, or with no lists,
-    the entries of its own columns."""
+    the entries of its own columns. ``homes`` puts each sum in its place in a window."""
     spare = aligned(scratch)
     n, size = lanes(spare), itemsize(start(x))
-    sums, values = at(spare, SPARE), at(spare, 2 * SPARE)
+    sums, values = at(spare, SPARE), at(spare, SPARE + min(_WINDOW, homes.size) * n)
     clear(at(values, x.shape[1] * n), n)
     # The next rows are prefetched while these are summed, spread over the table's rows.
     steps = (places.shape[0] if lists.size else out.shape[1] * blocks.shape[0] // TILE) * TILE // n
@@ -103,16 +105,20 @@ def _gather(
                 _hash_columns(start(blocks), count, first + i, start(places), start(signs), spare)
             for j in range(0, TILE, n):
                 place, sign = at(row(places, low), j), at(row(signs, low), j)
-                sum_vectors(values, place, sign, count, at(sums, j * n), ahead, pace)
+                home = at(start(homes), i % homes.size + j)
+                sum_vectors(values, place, sign, count, sums, home, ahead, pace)
                 ahead += count * pace
-            width = min(TILE, out.shape[1] - i)
-            _from_lanes(sums, at(row(out, r), i), row_step(out), rows, width, scale, spare)
+            if (i + TILE) % _WINDOW == 0 or i + TILE >= out.shape[1]:
+                done = i // _WINDOW * _WINDOW
+                width = min(_WINDOW, out.shape[1] - done)
+                _from_lanes(sums, at(row(out, r), done), row_step(out), rows, width, scale, spare)
 
 
 @Kernel
 def _scatter(
     x: np.ndarray, out: np.ndarray, first: int, scale: float, blocks: np.ndarray,
-    places: np.ndarray, signs: np.ndarray, lists: np.ndarray, scratch: np.ndarray,
+    places: np.ndarray, signs: np.ndarray, lists: np.ndarray, homes: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:  # fmt: skip
     nnz, spare = blocks.shape[0], aligned(scratch)
     n = lanes(spare)
@@ -131,35 +137,43 @@ def _scatter(
         _from_lanes(sums, row(out, r), row_step(out), rows, out.shape[1], scale, spare)
 
 
-def _table(op: Hashed, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The entries of each output, by tiles. Short lists are padded with a vector of zeros."""
+def _table(op: Hashed, dtype: np.dtype) -> tuple[np.ndarray, ...]:
+    """The entries of each output, by tiles. A tile takes outputs of a window whose lists are about
+    as long, and pads the shorter with a vector of zeros."""
     entries = zip(*hashed_entries(op, np.arange(op.in_dim)), strict=True)
     rows, weights = (np.concatenate(part) for part in entries)
     columns = np.tile(np.arange(op.in_dim), op.nnz)
     outputs, inputs = (columns, rows) if op.adjoint else (rows, columns)
+    counts = np.bincount(outputs, minlength=-(-op.gives // TILE) * TILE)
+    homes = np.lexsort((counts, np.arange(len(counts)) // _WINDOW))
+    counts, outputs = counts[homes], np.argsort(homes)[outputs]
     order = np.argsort(outputs, kind="stable")
     outputs = outputs[order]
-    counts = np.bincount(outputs, minlength=-(-op.gives // TILE) * TILE)
     lists = np.cumulative_sum(counts.reshape(-1, TILE).max(axis=1), include_initial=True)
     rank = np.arange(len(outputs)) - (np.cumsum(counts) - counts)[outputs]
     slots = lists[outputs // TILE] + rank, outputs % TILE
     places = np.full((lists[-1], TILE), op.takes, np.uint32)
     signs = np.ones(places.shape, dtype)
     places[slots], signs[slots] = inputs[order], weights[order]
-    return places * np.uint32(VECTOR_BYTES // dtype.itemsize), signs, lists
+    return _offsets(places, dtype), signs, lists, _offsets(homes % _WINDOW, dtype)
+
+
+def _offsets(vectors: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    return (vectors * (VECTOR_BYTES // dtype.itemsize)).astype(np.uint32)
 
 
 def _bound(op: Hashed, dtype: np.dtype) -> tasks.Apply:
     kept = op.in_dim <= _TABLE_WIDTH and op.in_dim * op.nnz <= _TABLE_ENTRIES
     table, tile, matrix = _table(op, dtype) if kept else None, (op.nnz, TILE), (op.scale, op.blocks)
     kernel, width = (_gather, op.takes) if kept or op.adjoint else (_scatter, op.gives)
+    in_order = np.empty(0, np.int64), _offsets(np.arange(_WINDOW), dtype)
+    room = (width + (min(_WINDOW, op.gives) if kept else _WINDOW) + 2 * TILE) * TILE
 
     def apply(x: np.ndarray, out: np.ndarray, first: int) -> None:
         if kernel is _scatter and len(x) <= _FEW_ROWS:
             return hash_rows(x, out, first, *matrix)
-        entries = table or (np.empty(tile, np.uint32), np.empty(tile, dtype), np.empty(0, np.int64))
-        scratch = tasks.scratch(SPARE + (width + TILE) * TILE, dtype)
-        kernel(x, out, first, *matrix, *entries, scratch)
+        entries = table or (np.empty(tile, np.uint32), np.empty(tile, dtype), *in_order)
+        kernel(x, out, first, *matrix, *entries, tasks.scratch(room, dtype))
 
     return apply
 

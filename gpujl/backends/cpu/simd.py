@@ -170,16 +170,17 @@ def add_gathered(_: Any, src: Any, places: Any, weights: Any, dst: Any) -> Any:
 
 @intrinsic
 def sum_vectors(
-    _: Any, src: Any, places: Any, weights: Any, count: Any, dst: Any, ahead: Any, pace: Any
-) -> Any:
-    """Vector j of a square is the sum over t of ``weights[t, j] * src[places[t, j]]``.
+    _: Any, src: Any, places: Any, weights: Any, count: Any, dst: Any, homes: Any,
+    ahead: Any, pace: Any,
+) -> Any:  # fmt: skip
+    """Vector ``dst[homes[j]]`` is the sum over t of ``weights[t, j] * src[places[t, j]]``.
 
     Each place, a uint32, is the first element of a vector. The tables have ``count`` rows of 16.
     Prefetching starts at ``ahead`` and advances ``pace`` bytes a row.
     """
 
     def emit(b: Any, *values: Any) -> None:
-        source, places, weights, count, target, ahead, pace = values
+        source, places, weights, count, target, homes, ahead, pace = values
         v = Vectors(b, src.dtype)
         sums = [cgutils.alloca_once_value(b, v.constant(0.0, v.scalar)) for _ in range(v.lanes)]
         with cgutils.for_range(b, count) as loop:
@@ -191,9 +192,9 @@ def sum_vectors(
                 weight = v.splat(b.load(b.gep(weights, [t])))
                 b.store(v.multiply_add(term, weight, b.load(total)), total)
         for j, total in enumerate(sums):
-            v.store(b.load(total), target, I64(j * v.lanes), dst.dtype)
+            v.store(b.load(total), target, b.zext(b.load(b.gep(homes, [I64(j)])), I64), dst.dtype)
 
-    return typed(types.void, (src, places, weights, count, dst, ahead, pace), emit)
+    return typed(types.void, (src, places, weights, count, dst, homes, ahead, pace), emit)
 
 
 @intrinsic
