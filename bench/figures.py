@@ -42,19 +42,20 @@ def speed_and_error(d=4096, k=512):
     seconds = {
         name: min(wall_clock(lambda c=c: c(x)) for _ in range(7)) for name, c in calls.items()
     }
-    inputs = {"dense rows": x[:1000], "one-hot rows": np.eye(d, dtype=np.float32)[:1000]}
+    inputs = {"dense rows": x[:400], "one-hot rows": np.eye(d, dtype=np.float32)[:400]}
     with plots.panels(DOCS / "speed-error.png", 2, 4.4) as axes:
         for panel, (title, rows) in zip(axes, inputs.items(), strict=True):
             for (name, call), marker in zip(calls.items(), "osD^vPX*", strict=True):
-                error = gpujl.audit(rows, call(rows), pairs=10**6).distance_error.worst
+                error = gpujl.audit(rows, call(rows)).distance_error.worst
                 panel.plot(x.nbytes / seconds[name] / 1e9, error, marker, markersize=9, label=name)
                 print(f"{title}, {name}: {seconds[name] * 1e3:.0f} ms, worst error {error:.1%}")
-            panel.set(xscale="log", xlabel="GB of input a second", ylim=(0, 1.1), title=title)
-            panel.xaxis.set_major_formatter("{x:g}")
+            panel.set(xscale="log", xlabel="GB of input a second", ylim=(0, 1.3), title=title)
+            panel.set_xticks(ticks := [0.1, 0.2, 0.5, 1, 2, 5, 10], map(str, ticks))
+            panel.minorticks_off()
             panel.yaxis.set_major_formatter("{x:.0%}")
-            panel.grid(alpha=0.3, which="both")
-        axes[0].set_ylabel("worst error of 499,500 squared distances")
-        axes[0].legend(frameon=False, ncols=2, title=f"{d} to {k} dimensions")
+            panel.grid(alpha=0.3)
+        axes[0].set_ylabel("worst error of 79,800 squared distances")
+        axes[0].legend(loc="upper center", ncols=2, title=f"{d} to {k} dimensions")
 
 
 if __name__ == "__main__":

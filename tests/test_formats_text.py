@@ -271,6 +271,13 @@ floats = st.floats(width=32, allow_nan=False, allow_infinity=False)
 matrices = arrays(np.float32, st.tuples(st.integers(1, 5), st.integers(2, 6)), elements=floats)
 
 
+def test_a_code_page_that_breaks_json_is_named():
+    content = CLEAN["a.jsonl"].replace("café", "ソフト").encode("cp932")  # It holds a backslash.
+    with pytest.raises(ValueError, match="--encoding"):
+        read("a.jsonl", content)
+    assert np.array_equal(read("a.jsonl", content, encoding="cp932"), X)
+
+
 @pytest.mark.parametrize("name", WRITERS)
 @given(x=matrices)
 def test_round_trips(name, x):

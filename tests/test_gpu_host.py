@@ -270,13 +270,13 @@ def test_the_stand_in_has_the_names_and_signatures_of_real_cupy():
 @pytest.mark.skipif(bool(backends.driver_version()), reason="this machine has a GPU")
 def test_with_no_gpu(cli):
     with pytest.raises(
-        RuntimeError, match=r"cupy back end is unusable.*driver 525.*pip install '\.\[cu13\]'"
+        RuntimeError, match=r"cupy back end is unusable.*driver 525.*pip install '\.\[cu12\]'"
     ):
         gpujl.fwht(X, backend="cupy")
     printed = python(
         "from gpujl.cli import main; exit(main(['doctor']))", env={"NUMBA_ENABLE_CUDASIM": "0"}
     )
-    assert "16 of 16 checks passed" in printed and "'.[numba-cu13]'" in printed
+    assert "16 of 16 checks passed" in printed and "'.[numba-cu12]'" in printed
 
 
 @pytest.fixture

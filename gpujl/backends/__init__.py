@@ -40,7 +40,7 @@ def driver_version() -> int | None:
 
 def _cure(name: str) -> str:
     install = _checks.install_hint(
-        (EXTRAS[name] or "").format(cuda=min(driver_version() or 13, 13))
+        (EXTRAS[name] or "").format(cuda=13 if (driver_version() or 0) >= 13 else 12)
     )
     if (driver_version() or 0) < 12:
         return f"it needs an NVIDIA GPU with driver 525 or later; then {install}"

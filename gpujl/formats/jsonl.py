@@ -47,12 +47,14 @@ def _spans(number: int, line: str, skipped: Any = ()) -> Spans:
     except json.JSONDecodeError as error:
         at, mark = error.pos, ""
     if mark != "}" or at < len(line):
-        whole = "; for one JSON array, convert it with `jq -c '.[]'`" * line.lstrip().startswith(
-            "["
-        )
+        hint = ""
+        if line.lstrip().startswith("["):
+            hint = "; for one JSON array, convert it with `jq -c '.[]'`"
+        elif re.search("[\udc80-\udcff]", line):
+            hint = "; it is not UTF-8, so name its code page with --encoding"
         raise FormatError(
             f"line {number} is not one whole JSON object: it breaks at column {at + 1}, "
-            f"{line[at : at + 20]!r}{whole}"
+            f"{line[at : at + 20]!r}{hint}"
         )
     return spans
 

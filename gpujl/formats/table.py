@@ -130,7 +130,8 @@ class Table(Format):
         values = "\t".join([record[i] for i in vectors.columns])
         if ("." if self.decimal == "," else ",") in values and "..." not in values:
             raise FormatError(
-                f"line {number} has a decimal mark other than the {self.decimal!r} above"
+                f"line {number} mixes decimal marks: the file has numbers with points and with "
+                "commas. Save it with decimal points, and no thousands marks"
             )
         return values.replace(",", ".").replace("\t", ",") if values.strip() else None
 

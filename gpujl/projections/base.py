@@ -120,7 +120,7 @@ def check(kind: type[Projection], in_dim: int, out_dim: int, seed: int) -> tuple
     return in_dim, out_dim, _checks.seed(seed)
 
 
-def method_named(method: str) -> type[Projection]:
+def method_named(method: object) -> type[Projection]:
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(sorted(METHODS))}, not {method!r}")
     return METHODS[method]
@@ -142,11 +142,9 @@ def to_bytes(projection: Projection) -> bytes:
 def from_bytes(data: bytes, source: object) -> Projection:
     saved = _storage.decode("projection", data, source)
     try:
-        method = saved.get("method")
-        if method in METHODS:
-            expected = {"method", *(f.name for f in fields(METHODS[method]))}
-            if wrong := expected ^ {name for name in saved if saved[name] is not None}:
-                raise ValueError(f"missing or unknown fields: {', '.join(sorted(wrong))}")
+        expected = {"method", *(f.name for f in fields(method_named(saved.get("method"))))}
+        if wrong := expected ^ {name for name in saved if saved[name] is not None}:
+            raise ValueError(f"missing or unknown fields: {', '.join(sorted(wrong))}")
         return create(**saved)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{source} is not a valid projection: {error}") from None

@@ -124,10 +124,13 @@ def load(path: _storage.PathLike) -> Sketch:
     with open(path, "rb") as file:
         saved = _storage.decode("sketch", file.read(), path)
     try:
-        kind, counters = _KINDS[saved.pop("kind")], np.array(saved.pop("counters"), float)
-        sketch = kind(**saved)
+        if (name := saved.pop("kind", None)) not in _KINDS:
+            raise ValueError(f"its kind is {name!r}")
+        counters, sketch = np.array(saved.pop("counters", []), float), _KINDS[name](**saved)
         if sketch._arguments != saved or counters.shape != (sketch.size,):
             raise ValueError(f"its fields or its {counters.size} counters do not fit {sketch}")
+        if not np.isfinite(counters).all():
+            raise ValueError("a counter is not a finite number")
         return sketch._add(counters)
-    except (KeyError, TypeError, ValueError, OverflowError) as error:
-        raise ValueError(f"{path} is not a valid sketch: {error!r}") from None
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{path} is not a valid sketch: {error}") from None

@@ -1,0 +1,92 @@
+"""What programs and stored files rely on. Add to these pins, but never change one.
+
+The golden outputs of the methods and sketches are in test_matrices.py and test_sketch.py.
+"""
+
+import dataclasses
+import inspect
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gpujl
+from gpujl import cli, sketch
+
+FROZEN = Path(__file__).parent / "frozen"
+PROJECTIONS = [
+    gpujl.FJLT(768, 256, seed=2**64 - 1),
+    gpujl.SRHT(768, 256, seed=1),
+    gpujl.SparseJL(2**62, 256, seed=2, nnz=3),
+    gpujl.Gaussian(768, 256, seed=3),
+    gpujl.Rademacher(768, 256, seed=4),
+    gpujl.Achlioptas(768, 256, seed=5),
+    gpujl.Orthogonal(768, 256, seed=6),
+]
+
+
+def sketches():
+    made = sketch.TugOfWar(4, groups=2), sketch.GaussianSketch(4), sketch.StableSketch(1.5, 4)
+    return [one.update(["cat", 7], [3, -2]) for one in made]
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+
+
+def public_names():
+    for module in gpujl, gpujl.sketch, gpujl.sklearn, gpujl.torch:
+        for name in module.__all__:
+            value = getattr(module, name)
+            yield f"{module.__name__}.{name}{signature(value)}"
+            for member, item in vars(value).items() if inspect.isclass(value) else ():
+                if member == "__call__" or not member.startswith(("_", "set_output")):
+                    item = getattr(value, member)
+                    yield f"{name}.{member}{signature(item) if callable(item) else ''}"
+    yield f"TugOfWar.from_error{signature(sketch.TugOfWar.from_error)}"
+    report = gpujl.audit(np.eye(3), np.eye(3))
+    yield from (f"Audit.distance_error.{f.name}" for f in dataclasses.fields(report.distance_error))
+    import torch
+
+    yield from (
+        str(op.default._schema) for op in (torch.ops.gpujl.linear, torch.ops.gpujl.linear_into)
+    )
+
+
+def flags():
+    for name, command in cli._parser()._subparsers._group_actions[0].choices.items():
+        for action in command._actions[1:]:
+            flag = "/".join(action.option_strings) or action.dest
+            yield f"gpujl {name} {flag} (default {action.default})"
+            yield from (f"gpujl {name} {flag} {choice}" for choice in action.choices or ())
+
+
+@pytest.mark.parametrize("file, lines", [("names.txt", public_names), ("flags.txt", flags)])
+def test_the_interface(file, lines):
+    assert sorted(lines()) == (FROZEN / file).read_text().splitlines()
+
+
+@pytest.mark.parametrize("p", PROJECTIONS, ids=lambda p: p.method)
+def test_saved_projections(p, tmp_path):
+    assert gpujl.load(path := FROZEN / f"{p.method}.json") == p
+    p.save(tmp_path / "again")
+    assert (tmp_path / "again").read_bytes() == path.read_bytes()
+
+
+def test_saved_sketches_and_pickles():
+    projections, *pickled = pickle.loads((FROZEN / "values.pickle").read_bytes())
+    assert projections == PROJECTIONS
+    for fresh, unpickled in zip(sketches(), pickled, strict=True):
+        saved = sketch.load(FROZEN / f"{type(fresh).__name__}.json")
+        assert saved == unpickled and fresh.norm() > 0.1
+        assert (saved - fresh).norm() < 1e-12
+
+
+@pytest.mark.parametrize("load, name", [(gpujl.load, "fjlt"), (sketch.load, "TugOfWar")])
+def test_a_newer_version_is_refused_by_name(load, name, tmp_path):
+    text = (FROZEN / f"{name}.json").read_text().replace('"version": 1', '"version": 2')
+    (tmp_path / "new.json").write_text(text)
+    with pytest.raises(ValueError, match="format version 2, but this gpujl reads version 1"):
+        load(tmp_path / "new.json")
