@@ -15,6 +15,7 @@ def _families(rng: np.random.Generator) -> Iterator[tuple[str, Callable[..., Any
     def rows(count: int, width: int) -> np.ndarray:
         return rng.standard_normal((count, width), np.float32)
 
+    kind: type[gpujl.Projection]
     p: gpujl.Projection
     yield "signs", partial(gpujl.flip_signs, seed=1), rows(5, 100)
     for width in 256, 2**15, 2**17:
