@@ -35,8 +35,9 @@ bench-avx2: .venv/.for-bench
 bench-kernels: .venv/.for-test
 	$(BIN)/python bench/kernels.py
 
+# A current pip resolves these extras in half the time.
 $(BIN)/pip:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv --upgrade-deps .venv >/dev/null
 
 .venv/.for-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q --no-compile -e '.$(if $(EXTRAS_$*),[$(EXTRAS_$*)])'

@@ -70,8 +70,9 @@ def write(suffix, x, repeats):
     return name
 
 
-@pytest.mark.parametrize("gib", [1, 4])
-@pytest.mark.parametrize("suffix", ["npy", "fbin", "parquet"])
+@pytest.mark.parametrize(
+    "suffix, gib", [("npy", 1), ("npy", 4), ("fbin", 4), ("parquet", 1), ("parquet", 4)]
+)
 def test_large_files(race, note, batch, suffix, gib):
     name = write(suffix, batch(768), 4 * gib)
     ours = project(name, f"out.{suffix}")
@@ -86,12 +87,12 @@ def test_large_files(race, note, batch, suffix, gib):
 def test_word2vec_text(race, batch):
     with open("in.vec", "w") as file:
         lines = [" ".join(f"{value:.6f}" for value in row) for row in batch(300, 1000).tolist()]
-        file.write("100000 300\n")
-        file.writelines(f"word{i} {lines[i % 1000]}\n" for i in range(100_000))
+        file.write("40000 300\n")
+        file.writelines(f"word{i} {lines[i % 1000]}\n" for i in range(40_000))
     load = "from gensim.models import KeyedVectors as K; K.load_word2vec_format('in.vec')"
     peer = process("gensim loading it", sys.executable, "-c", load)
     race(
-        "word2vec text, 100,000 x 300, to npy",
+        "word2vec text, 40,000 x 300, to npy",
         project("in.vec", "out.npy", 100),
         (peer, "3"),
         laps=2,

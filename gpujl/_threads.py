@@ -6,11 +6,11 @@ threading layers is either not thread-safe or not fork-safe.
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
-from functools import cache
+from contextvars import ContextVar, copy_context
+from functools import cache, partial
 from typing import Any, TypeVar
 
 from gpujl import _checks
@@ -102,6 +102,19 @@ def run_tasks(work: Callable[[T], None], tasks: Sequence[T]) -> None:
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
+
+
+def one_ahead(items: Iterator[T]) -> Generator[T, None, None]:
+    """Make each item on another thread while the one before is used, if there may be another."""
+    if get_num_threads() == 1:
+        yield from items
+        return
+    with ThreadPoolExecutor(1) as pool:
+        make: Callable[[], Any] = partial(copy_context().run, next, items, None)
+        coming = pool.submit(make)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(make)
+            yield item
 
 
 @cache

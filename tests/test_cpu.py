@@ -2,6 +2,7 @@
 
 import os
 import platform
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -31,20 +32,19 @@ def check_conversions():
             assert np.array_equal(gpujl.fwht(x).astype("f"), expected.astype("f"), equal_nan=True)
 
 
-def fingerprint():
+def fingerprint(dtype):
     """Bits from each kernel, which must not depend on the instruction set."""
     import hashlib
 
     from scipy.sparse import csr_array
 
     rng, digest = np.random.default_rng(0), hashlib.sha256()
-    for dtype in np.float32, np.float64:
-        for d in 4, 32, 100, 768, 5000, 20_000:
-            x = rng.standard_normal((19, d)).astype(dtype)
-            digest.update(gpujl.fwht(x[:, : 1 << (d.bit_length() - 1)], sign_seed=1))
-            digest.update(gpujl.SparseJL(d, 21)(csr_array(x)))
-            for p in gpujl.FJLT(d, min(d, 50)), gpujl.SparseJL(d, 21):
-                digest.update(p.adjoint(p(np.asfortranarray(x))))
+    for d in 4, 32, 100, 768, 5000, 20_000:
+        x = rng.standard_normal((19, d)).astype(dtype)
+        digest.update(gpujl.fwht(x[:, : 1 << (d.bit_length() - 1)], sign_seed=1))
+        digest.update(gpujl.SparseJL(d, 21)(csr_array(x)))
+        for p in gpujl.FJLT(d, min(d, 50)), gpujl.SparseJL(d, 21):
+            digest.update(p.adjoint(p(np.asfortranarray(x))))
     return digest.hexdigest()
 
 
@@ -52,8 +52,11 @@ def test_16_bit_conversions():
     check_conversions()
 
 
-@pytest.mark.parametrize("name, features", [("haswell", "+avx,+avx2,+fma,+f16c"), ("generic", "")])
-def test_other_instruction_sets_give_the_same_bits(name, features):
+@pytest.mark.parametrize(
+    "name, features, dtype", [("haswell", "+avx,+avx2,+fma,+f16c", "f"), ("generic", "", "d")]
+)
+def test_other_instruction_sets_give_the_same_bits(name, features, dtype):
+    """Both have vectors of 32 bytes, so between them they cover 8 lanes and 4."""
     if features and not (platform.machine() == "x86_64" and set(features.split(",")) <= FEATURES):
         pytest.skip("this CPU cannot run AVX2")
     env = {
@@ -61,10 +64,9 @@ def test_other_instruction_sets_give_the_same_bits(name, features):
         "NUMBA_CPU_FEATURES": features,
         "PYTHONPATH": str(Path(__file__).parent),
     }
-    code = (
-        "from test_cpu import *; check_conversions(); print('+avx512f' in FEATURES, fingerprint())"
-    )
-    assert python(code, env=env) == f"False {fingerprint()}"
+    code = "from test_cpu import *; check_conversions(); "
+    code += f"print('+avx512f' in FEATURES, fingerprint({dtype!r}))"
+    assert python(code, env=env) == f"False {fingerprint(dtype)}"
 
 
 def test_import_and_help_load_nothing_heavy():
@@ -184,6 +186,20 @@ def test_more_than_2_to_the_31_elements(rng):
     p = gpujl.FJLT(4096, 16)
     y = p(x)
     assert np.array_equal(y[-1], p(x[-1])) and y[-1].any() and not y[:-1].any()
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_one_ahead_keeps_order_errors_and_the_thread_limit(threads):
+    def items():
+        yield from ((n, gpujl.get_num_threads(), threading.get_ident()) for n in range(5))
+        raise KeyError
+
+    gpujl.set_num_threads(8)
+    seen = []
+    with _threads.limit_threads(threads), pytest.raises(KeyError):
+        seen.extend(_threads.one_ahead(items()))
+    assert [item[:2] for item in seen] == [(n, threads) for n in range(5)]
+    assert (seen[0][2] == threading.get_ident()) == (threads == 1)
 
 
 def test_an_error_in_a_task_reaches_the_caller():

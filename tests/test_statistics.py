@@ -1,5 +1,7 @@
 """Statistics over seeds 0, 1, 2... Each check fails by chance with probability ALPHA."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from helpers import DENSE, FAST
@@ -10,6 +12,12 @@ from gpujl._random import Stream, permute, signs, word
 
 ALPHA = 1e-6
 Z = stats.norm.isf(ALPHA / 2)
+
+
+@cache
+def sampled_columns(count, bits, *seeds):
+    keys = word(word(seeds, 0), int(Stream.SAMPLE_COLUMNS))[:, None]
+    return permute(keys, np.arange(count), bits).astype(np.int16)
 
 
 def errors_over_seeds(p, where, seeds):
@@ -26,7 +34,7 @@ def errors_over_seeds(p, where, seeds):
         t, p_bits = np.arange(k * nnz), (p.in_dim - 1).bit_length()
         h = 1.0 - 2 * (np.bitwise_count(where[:, None] & np.arange(2**p_bits)) & 1)
         mixed = signs(key(Stream.SIGNS), where) @ h
-        points = mixed[rows, permute(key(Stream.SAMPLE_COLUMNS), t, p_bits)]
+        points = mixed[rows, sampled_columns(k * nnz, p_bits, *seeds)]
         y = (points * signs(key(Stream.SAMPLE_SIGNS), t)).reshape(-1, nnz, k).sum(1) / (
             k * nnz
         ) ** 0.5

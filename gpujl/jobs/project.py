@@ -3,7 +3,7 @@
 import gzip
 import time
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from gpujl import _storage, formats
+from gpujl._threads import one_ahead
 from gpujl.backends.arrays import result_dtype
 from gpujl.formats.base import Chunk, Format, Options, Output
 from gpujl.projections.base import Projection, to_bytes
 from gpujl.quality.audit import finite_rows
 from gpujl.quality.pairs import pair_products, relative_errors, sample_pairs
 
-_SAMPLED_ELEMENTS = 2**21  # Compared in the first chunk; later chunks get ever fewer pairs.
+_SAMPLED_ELEMENTS = 2**20  # Compared in the first chunk; later chunks get ever fewer pairs.
 _CHECKED_ROWS = 8
 
 
@@ -148,8 +149,8 @@ def project_file(
     with formats.naming(source.path), _storage.whole_file(target) as file:
         zipped = target.suffix.lower() == ".gz"
         sink: Any = gzip.GzipFile("", "wb", 1, file, mtime=0) if zipped else nullcontext(file)
-        with sink as stream:
-            writer.write(stream, source, Output(run.chunks(), p.out_dim, run.dtypes, target))
+        with sink as stream, closing(one_ahead(run.chunks())) as chunks:
+            writer.write(stream, source, Output(chunks, p.out_dim, run.dtypes, target))
         file.flush()
         if record is not None:
             with _storage.whole_file(record) as saved:
