@@ -107,9 +107,16 @@ _MAP = (
 )
 
 
-@torch.library.custom_op("gpujl::linear", mutates_args=(), schema=f"(Tensor x, {_MAP}) -> Tensor")
-def _linear(x: torch.Tensor, *arguments: Any) -> torch.Tensor:
+def _compute(x: torch.Tensor, *arguments: Any) -> torch.Tensor:
     return _fill(_on_huge_pages(_empty(x, *arguments)), x, *arguments)
+
+
+_linear = torch.library.custom_op(
+    "gpujl::linear", _compute, mutates_args=(), schema=f"(Tensor x, {_MAP}) -> Tensor"
+)
+# In older versions of torch, custom_op's own wrapper fails on a tensor that has no storage.
+for _key in "SparseCPU", "SparseCsrCPU", "SparseCUDA", "SparseCsrCUDA":
+    torch.library.impl("gpujl::linear", _key, _compute)
 
 
 @torch.library.custom_op(

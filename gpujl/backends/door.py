@@ -52,10 +52,12 @@ def width_of(shape: tuple[int, ...]) -> int:
 
 
 def result_shape(op: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
-    if width_of(shape) != op.takes:
+    # Older versions of torch.compile cannot follow the properties ``takes`` and ``gives``.
+    takes, gives = (op.out_dim, op.in_dim) if op.adjoint else (op.in_dim, op.out_dim)
+    if width_of(shape) != takes:
         name, taker = ("y", "this projection's adjoint") if op.adjoint else ("x", "this projection")
-        raise ValueError(f"{name} has {shape[-1]} columns, but {taker} takes {op.takes}")
-    return (*shape[:-1], op.gives)
+        raise ValueError(f"{name} has {shape[-1]} columns, but {taker} takes {takes}")
+    return (*shape[:-1], gives)
 
 
 def check_out(out: Any, shape: tuple[int, ...], dtype: Any) -> None:

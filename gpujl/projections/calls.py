@@ -35,8 +35,8 @@ def adapter(x: Any) -> Any:
     if type(x) is np.ndarray:
         return None
     if "torch" in sys.modules:
-        first = next(iter(x.values()), None) if isinstance(x, dict) else x
-        first = x[0] if isinstance(x, (list, tuple)) and x else first
+        parts = list(x.values()) if isinstance(x, dict) else x
+        first = parts[0] if isinstance(parts, (list, tuple)) and parts else x
         if isinstance(first, getattr(sys.modules["torch"], "Tensor", ())):
             import gpujl.torch
 
