@@ -57,6 +57,7 @@ def test_sparse_on_sparse_rows(race):
 
 def test_one_row(race, batch):
     p, x = gpujl.FJLT(1536, 256), batch(1536, 1)
+    p(x)  # Loading the kernel must not decide the length of a lap.
     matrices = [np.array(stored(p), np.float32, order=order) for order in "CF"]
     peers = [Contender("x @ M", lambda m=m: x @ m) for m in matrices]
     peer = min(peers, key=lambda peer: min(peer.seconds() for _ in range(200)))

@@ -206,3 +206,21 @@ def test_an_error_in_a_task_reaches_the_caller():
     gpujl.set_num_threads(3)
     with pytest.raises(ZeroDivisionError):
         _threads.run_tasks(lambda n: 1 / (n - 50), range(100))
+
+
+@pytest.mark.parametrize("kind", [gpujl.FJLT, gpujl.SparseJL])
+@pytest.mark.parametrize("shape", [(), (1,), (2, 3)])
+def test_small_calls_keep_the_rules_once_their_kernel_is_bound(kind, shape, rng):
+    p, x = kind(32, 32), rng.standard_normal((*shape, 32), np.float32)
+    for call in p, p.adjoint:
+        expected = call(x, backend="cpu")
+        strided, same = np.empty((*shape, 64), "f")[..., ::2], x.copy()
+        for given, out in (x, None), (x, np.empty_like(x)), (x, strided), (same, same):
+            result = call(given, out=out)
+            assert np.array_equal(result, expected) and (out is None or result is out)
+        assert np.array_equal(call(x.repeat(2, -1)[..., ::2]), expected)
+        for out in x.astype(float), x[..., :31].copy(), np.broadcast_to(expected, x.shape):
+            with pytest.raises((TypeError, ValueError), match="out "):
+                call(x, out=out)
+        with pytest.raises(ValueError, match="64 columns"):
+            call(np.tile(x, 2))

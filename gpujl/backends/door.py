@@ -20,6 +20,8 @@ from gpujl.backends.arrays import (
 )
 from gpujl.backends.operators import Operator
 
+_FEW = 2**15  # Elements: less than the CPU would cut into segments or share among threads.
+
 
 def _is_sparse(x: Any) -> bool:
     return hasattr(x, "tocsr")
@@ -80,8 +82,32 @@ def _check_writable(out: Any, read_only: bool) -> None:
         raise ValueError("out is a broadcast view: several results would share one place")
 
 
+def _directly(op: Operator, x: np.ndarray, out: Any) -> np.ndarray | None:
+    """A few plain rows, such as a query, go straight to a kernel that has run before: the general
+    way would take several times as long as the kernel. Anything else gives None."""
+    kernel, rows = op.tables.get(op.bound_name(x.dtype)), x.size // op.takes
+    few = 0 < rows * (op.takes + op.gives) <= _FEW
+    if not (kernel and few and x.shape[-1:] == (op.takes,) and x.flags.carray):
+        return None
+    shape = (*x.shape[:-1], op.gives)
+    if out is None:
+        out = np.empty(shape, x.dtype)
+    elif not (
+        type(out) is np.ndarray and out.shape == shape and out.dtype == x.dtype and out.flags.carray
+    ) or np.may_share_memory(x, out):
+        return None
+    if x.ndim == 2:
+        kernel(x, out, 0)
+    else:
+        kernel(x.reshape(rows, -1), out.reshape(rows, -1), 0)
+    return out
+
+
 def apply(op: Operator, x: Any, out: Any, backend: str | None) -> Any:
     """Apply ``op`` to the last axis of what ``as_array`` returned."""
+    plain = backend is None and type(x) is np.ndarray
+    if plain and (result := _directly(op, x, out)) is not None:
+        return result
     shape, dtype = result_shape(op, tuple(x.shape)), result_dtype(x.dtype)
     if type(x) is not np.ndarray:
         x = _to_csr(x) if _is_sparse(x) else x

@@ -32,6 +32,10 @@ class Operator:
         self.gives = self.in_dim if self.adjoint else self.out_dim
         self.kernel = self.kind + "_adjoint" * self.adjoint
 
+    def bound_name(self, dtype: np.dtype) -> Hashable:
+        """Of the table, if any, in which the CPU keeps its kernel as ``f(x, out, 0)``."""
+        return self.kernel, dtype
+
     @cached_property
     def transposed(self) -> Self:
         return replace(self, adjoint=not self.adjoint)

@@ -179,6 +179,6 @@ def _bound(op: Hashed, dtype: np.dtype) -> tasks.Apply:
 
 
 def hashed(op: Hashed, x: np.ndarray, out: np.ndarray) -> None:
-    apply = op.table(("cpu", op.adjoint, out.dtype), _bound, op, sum_dtype(out.dtype))
+    apply = op.table(op.bound_name(out.dtype), _bound, op, sum_dtype(out.dtype))
     run = tasks.run_spreading if op.adjoint else tasks.run_summing
     run(apply, x, out, max(2**18, 64 * op.out_dim), 2 + op.nnz // 8)

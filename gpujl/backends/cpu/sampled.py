@@ -117,25 +117,27 @@ def _block_bits(op: Sampled) -> int:
     return max(4, min(op.bits, max(15, min(24, (8 * op.columns.size - 1).bit_length()))))
 
 
-def _bound(op: Sampled, dtype: np.dtype) -> tuple[tasks.Apply, int]:
-    """The kernel with its tables, and the columns in a segment."""
-    bits = _block_bits(op)
-    segment = 1 << max(20, bits + 1)
+def _segment(op: Sampled) -> int:
+    return 1 << max(20, _block_bits(op) + 1)
+
+
+def _bound(op: Sampled, dtype: np.dtype) -> tasks.Apply:
     if op.bits <= fours.MAX_BITS and not op.adjoint:
-        return fours.bound(op, dtype), segment
+        return fours.bound(op, dtype)
+    bits = _block_bits(op)
     # The samples are split at the block size, and padded to whole vectors with weight 0.
     padding = ((0, 0), (0, -op.out_dim % tasks.ROW_GROUP))
     columns, weights = np.pad(op.columns, padding), np.pad(op.weights, padding).astype(dtype)
     low, high = (columns & ((1 << bits) - 1)).astype(np.uint32), columns >> bits
     kernel, matrix = _adjoint if op.adjoint else _forward, (op.key, op.scale, bits, low, high)
-    width, room = min(op.in_dim, segment), (1 << bits) + columns.shape[1] + columns.size
+    width, room = min(op.in_dim, _segment(op)), (1 << bits) + columns.shape[1] + columns.size
 
     def apply(x: np.ndarray, out: np.ndarray, first: int) -> None:
         kernel(x, out, first, *matrix, weights, sign_words(width), tasks.scratch(room, dtype))
 
-    return apply, segment
+    return apply
 
 
 def sampled(op: Sampled, x: np.ndarray, out: np.ndarray) -> None:
-    apply, segment = op.table(("cpu", op.adjoint, out.dtype), _bound, op, sum_dtype(out.dtype))
-    (tasks.run_spreading if op.adjoint else tasks.run_summing)(apply, x, out, segment)
+    apply = op.table(op.bound_name(out.dtype), _bound, op, sum_dtype(out.dtype))
+    (tasks.run_spreading if op.adjoint else tasks.run_summing)(apply, x, out, _segment(op))

@@ -11,7 +11,7 @@ from gpujl.backends.cpu.rows import SPARE, row, row_step
 from gpujl.backends.cpu.simd import at, lanes, transpose
 
 TASK = 2**21  # Elements in a task: far more work than waking a thread, far less than a batch.
-_SMALL_TASK = 2**17
+_SMALL_TASK = 2**18  # Twice this, over the weight, must not exceed any segment.
 _COPIED = 2**17  # Elements copied at a time, so that the copy stays in cache.
 ROW_GROUP = 16  # A multiple of every vector's length.
 
