@@ -87,8 +87,6 @@ def by_rows(run: Callable[[Array, Array], object], x: Array, out: Array) -> None
     """Call ``run`` on 2-D views: flatten the leading axes, or walk along the shortest."""
     if x.ndim == 2:
         run(x, out)
-    elif x.ndim == 1:
-        run(x.reshape(-1, x.shape[0]), out.reshape(-1, out.shape[0]))
     elif has_flat_rows(x) and has_flat_rows(out):
         run(x.reshape(-1, x.shape[-1]), out.reshape(-1, out.shape[-1]))
     else:

@@ -143,8 +143,6 @@ def _on_host(
         return out
     if backends.on_gpu(backend):
         run = partial(engine.from_host, partial(_run, op, engine, engine.densify))
-    elif type(x) is np.ndarray:
-        run = partial(getattr(engine, op.kernel), op)
     else:
         run = partial(_run, op, engine, _densify)
     # Kernels write native bytes.

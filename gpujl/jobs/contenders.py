@@ -110,12 +110,8 @@ def _device_copy(x: np.ndarray) -> Contender:
 
 def matmul(matrix: np.ndarray, x: np.ndarray, out: np.ndarray) -> Contender:
     """``x @ matrix``, stored in whichever order is faster here. The caller limits BLAS."""
-
-    def product(stored: np.ndarray) -> np.ndarray:
-        return np.matmul(x, stored, out=out)
-
     orders = np.ascontiguousarray, np.asfortranarray
-    calls = [partial(product, order(matrix, x.dtype)) for order in orders]
+    calls = [partial(np.matmul, x, order(matrix, x.dtype), out=out) for order in orders]
     fastest = min(calls, key=lambda call: min(wall_clock(call) for _ in range(2)))
     return Contender("NumPy matmul", fastest, lambda rows: rows @ matrix)
 

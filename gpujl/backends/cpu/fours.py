@@ -58,8 +58,7 @@ def _leaves(
         source, step, last, target, first, count, bits, ahead, pace = values
         v = Vectors(b, src.dtype)
         size = v.lanes << RADIX_BITS
-        rows = [b.select(b.icmp_signed("<", last, I64(r)), last, I64(r)) for r in range(4)]
-        rows = [b.gep(source, [b.mul(r, step)]) for r in rows]
+        rows = [b.gep(source, [b.mul(r, step)]) for r in v.row_numbers(4, last)]
         with cgutils.for_range(b, count) as loop:
             n, leaf = loop.index, b.add(first, loop.index)
             soon = b.add(ahead, b.mul(n, b.shl(pace, I64(RADIX_BITS))))
@@ -163,11 +162,12 @@ def _forward(
             move_row(at(sums, i * padded), row(out, r + i), out.shape[1], scale, None, spare)
 
 
-def bound(op: Sampled, dtype: np.dtype) -> tasks.Apply:
-    n, padding = VECTOR_BYTES // dtype.itemsize, ((0, 0), (0, -op.out_dim % tasks.ROW_GROUP))
-    vector, lane = np.divmod(np.pad(op.columns, padding), n)
+def bound(op: Sampled, columns: np.ndarray, weights: np.ndarray) -> tasks.Apply:
+    """The kernel for these padded samples, whose weights have the type of the sums."""
+    dtype, bits = weights.dtype, max(op.bits, _LEAST_BITS) + 2
+    n = VECTOR_BYTES // dtype.itemsize
+    vector, lane = np.divmod(columns, n)
     places = ((4 * vector + lane % 4) * n + lane // 4 * 4).astype(np.uint32)
-    weights, bits = np.pad(op.weights, padding).astype(dtype), max(op.bits, _LEAST_BITS) + 2
     signs, scale = word(op.key, np.arange(op.in_dim // 64 + 1)), op.scale
     room = (1 << bits) + 4 * places.shape[1]
 

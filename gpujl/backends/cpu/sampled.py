@@ -122,12 +122,12 @@ def _segment(op: Sampled) -> int:
 
 
 def _bound(op: Sampled, dtype: np.dtype) -> tasks.Apply:
-    if op.bits <= fours.MAX_BITS and not op.adjoint:
-        return fours.bound(op, dtype)
-    bits = _block_bits(op)
-    # The samples are split at the block size, and padded to whole vectors with weight 0.
+    # The samples are padded to whole vectors with weight 0.
     padding = ((0, 0), (0, -op.out_dim % tasks.ROW_GROUP))
     columns, weights = np.pad(op.columns, padding), np.pad(op.weights, padding).astype(dtype)
+    if op.bits <= fours.MAX_BITS and not op.adjoint:
+        return fours.bound(op, columns, weights)
+    bits = _block_bits(op)
     low, high = (columns & ((1 << bits) - 1)).astype(np.uint32), columns >> bits
     kernel, matrix = _adjoint if op.adjoint else _forward, (op.key, op.scale, bits, low, high)
     width, room = min(op.in_dim, _segment(op)), (1 << bits) + columns.shape[1] + columns.size

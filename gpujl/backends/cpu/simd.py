@@ -203,7 +203,7 @@ def transpose(_: Any, src: Any, src_step: Any, last: Any, dst: Any, dst_step: An
 
     def emit(b: Any, source: Any, src_step: Any, last: Any, target: Any, dst_step: Any) -> None:
         v = Vectors(b, src.dtype)
-        numbers = [b.select(b.icmp_signed("<", last, I64(r)), last, I64(r)) for r in range(v.lanes)]
+        numbers = v.row_numbers(v.lanes, last)
         rows = [v.load(source, b.mul(r, src_step), src.dtype) for r in numbers]
         for r, row in enumerate(v.transpose(rows)):
             v.store(row, target, b.mul(I64(r), dst_step), dst.dtype)

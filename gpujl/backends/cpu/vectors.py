@@ -81,6 +81,11 @@ class Vectors:
         pointer = self.b.inttoptr(address, I8.as_pointer())
         self.call("llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(2), I32(1))
 
+    def row_numbers(self, count: int, last: Any) -> list[Any]:
+        """0 to ``count - 1``, where those beyond ``last`` repeat it."""
+        b = self.b
+        return [b.select(b.icmp_signed("<", last, I64(r)), last, I64(r)) for r in range(count)]
+
     def skip_bits(self, bits: Any, count: Any, size: int) -> Any:
         """A pointer ``count * size`` bits on, where ``size`` is whole bytes."""
         return self.b.gep(
