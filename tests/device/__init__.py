@@ -1,0 +1,110 @@
+"""A software device: a stand-in for the CUDA driver that executes PTX on the CPU.
+
+Real CuPy and real numba-cuda run above it. ``python tests/device COMMAND...`` runs any command on
+it; a test calls ``install`` before either library is imported. docs/testing.md has the rest.
+"""
+
+import ctypes
+import json
+import os
+import sys
+from contextlib import contextmanager
+from types import SimpleNamespace
+
+from device import build, hooks
+
+ARCHS = (60, 70, 75, 80, 86, 89, 90, 120)
+library = None
+
+
+class Switches(ctypes.Structure):
+    _fields_ = (
+        ("capacity", ctypes.c_int64),  # Bytes on each device.
+        ("end_blocks", ctypes.c_int64),  # If not negative, the blocks run at each end of a grid.
+        ("counting", ctypes.c_int64),
+        ("recording", ctypes.c_int64),
+        ("idle", ctypes.c_int64),  # A launch returns at once, and does nothing.
+    )
+
+
+def environment(archs=(80, 80), driver="13.5"):
+    """The variables that make a process, and those that it starts, install the device."""
+    major, minor = map(int, driver.split("."))
+    paths = build.HERE / "site", build.HERE.parent, os.environ.get("PYTHONPATH")
+    return {
+        "PYTHONPATH": os.pathsep.join(map(str, filter(None, paths))),
+        "SOFTWARE_DEVICE_ARCHS": " ".join(map(str, archs)),
+        "SOFTWARE_DEVICE_DRIVER": str(1000 * major + 10 * minor),
+    }
+
+
+def install(**options):
+    """Become this process's driver. With no options, they are read from the environment."""
+    global library
+    if options:
+        os.environ.update({k: v for k, v in environment(**options).items() if k != "PYTHONPATH"})
+    os.environ["CUPY_COMPILE_WITH_PTX"] = "1"
+    os.environ["CUPY_ACCELERATORS"] = ""  # CUB's kernels ship as machine code.
+    os.environ["CUPY_CACHE_DIR"] = str(build.FOLDER / "cupy")
+    library = ctypes.CDLL(str(build.driver()), ctypes.RTLD_GLOBAL)
+    library.device_switches.restype = ctypes.POINTER(Switches)
+    library.device_take_faults.restype = library.device_take_calls.restype = ctypes.c_char_p
+    library.device_bytes_in_use.restype = ctypes.c_uint64
+    library.device_switches()  # It reads the environment now.
+    sys.meta_path.insert(0, hooks.AfterImport(library))
+
+
+@contextmanager
+def switched(**values):
+    switches = library.device_switches().contents
+    before = {name: getattr(switches, name) for name in values}
+    try:
+        for name, value in values.items():
+            setattr(switches, name, value)
+        yield
+    finally:
+        for name, value in before.items():
+            setattr(switches, name, value)
+
+
+def finish():
+    """Run all the work that has been put off."""
+    while library.device_run_all():
+        pass
+
+
+def faults():
+    """What the device has found wrong since the last call of this."""
+    finish()
+    return library.device_take_faults().decode().splitlines()
+
+
+@contextmanager
+def recorded(counting=False):
+    """A list that holds, after the block, its launches, copies, allocations and waits."""
+    calls = []
+    with switched(recording=1, counting=counting):
+        yield calls
+    finish()
+    for line in library.device_take_calls().splitlines():
+        calls.append(SimpleNamespace(**json.loads(line)))
+
+
+def launches(calls):
+    return [call for call in calls if call.call == "launch"]
+
+
+@contextmanager
+def protected(address):
+    """No kernel may write to the allocation that holds ``address``."""
+    library.device_protect(ctypes.c_uint64(address), 1)
+    try:
+        yield
+    finally:
+        finish()
+        library.device_protect(ctypes.c_uint64(address), 0)
+
+
+def bytes_in_use(device=0):
+    finish()
+    return library.device_bytes_in_use(device)
