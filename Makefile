@@ -5,28 +5,41 @@ PYTHON ?= python3
 CUDA ?= $(shell nvidia-smi --query-gpu=driver_version,compute_cap --format=csv,noheader 2>/dev/null \
 	| awk -F, 'NR == 1 { print ($$1 + 0 >= 580 && $$2 + 0 >= 7.5) ? "cu13" : ($$1 + 0 >= 525) ? "cu12" : "" }')
 
-# The tests need CuPy for CUDA 13, which cannot share a folder with CuPy for CUDA 12.
-VENV := .venv$(if $(filter test bench%,$(MAKECMDGOALS)),,$(if $(filter cu12,$(CUDA)),-cu12))
+# CuPy for CUDA 12 cannot share a folder with CuPy for CUDA 13.
+VENV := .venv$(if $(filter cu12,$(CUDA)),-cu12)
 BIN := $(VENV)/bin
 
-COMMA := ,
+# With no GPU the tests need only the compilers: the software device stands in for the rest.
 EXTRAS_demo := $(CUDA)
-EXTRAS_test := checks,dask,formats,plot,sklearn,torch$(if $(filter cu13,$(CUDA)),$(COMMA)cu13)
+EXTRAS_gpu := $(CUDA),numba-$(CUDA)
+EXTRAS_test := checks,dask,formats,plot,sklearn,torch,$(if $(CUDA),$(EXTRAS_gpu),compilers)
 EXTRAS_bench := $(EXTRAS_test),peers
+PYTEST := $(BIN)/pytest -q -n auto --dist worksteal
 
 # pip is told not to compile all of torch, so Python must be free to cache what is imported.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test bench bench-avx2 bench-kernels
+.PHONY: demo lint quick test test-setups bench bench-avx2 bench-kernels
 
 demo: $(VENV)/.for-demo
 	$(BIN)/gpujl demo
 
-test: $(VENV)/.for-test
+lint: $(VENV)/.for-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n auto --dist worksteal
+
+quick: lint
+	$(PYTEST) tests/maps/test_matrices.py tests/backends/test_conformance.py tests/projections \
+		tests/test_frozen.py tests/test_layers.py -k "not numba and not reference and not host"
+
+test: lint
+	$(PYTEST)
+	$(if $(CUDA),$(BIN)/pytest -q --real-gpu -m gpu)
+
+# The suite on other versions: Colab's, Kaggle's, the newest NumPy, and CuPy 13.
+test-setups:
+	$(PYTHON) tests/setups.py $(SETUPS)
 
 bench: $(VENV)/.for-bench
 	$(BIN)/pytest -q bench --benchmark-quiet
@@ -34,7 +47,7 @@ bench: $(VENV)/.for-bench
 # The headline rows again, with gpujl and OpenBLAS both held to AVX2.
 bench-avx2: $(VENV)/.for-bench
 	NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+f16c OPENBLAS_CORETYPE=Haswell \
-		$(BIN)/pytest -q bench/test_projections.py -k "fjlt or dense_rows" --benchmark-quiet
+		$(BIN)/pytest -q bench/test_fjlt.py bench/test_sparse_jl.py --benchmark-quiet
 
 bench-kernels: $(VENV)/.for-test
 	$(BIN)/python bench/kernels.py

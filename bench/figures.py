@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
 
 import gpujl
-from gpujl.jobs.contenders import wall_clock
+from gpujl.jobs.peers import wall_clock
 from gpujl.quality import plots
 
 DOCS = Path(__file__).parents[1] / "docs"

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from gpujl.formats import npy
-from gpujl.jobs.contenders import Contender, wall_clock
+from gpujl.jobs.peers import Contender, wall_clock
 
 COMMAND = """
 from gpujl.cli import main

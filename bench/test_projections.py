@@ -6,7 +6,7 @@ from scipy import sparse
 from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
 
 import gpujl
-from gpujl.jobs.contenders import Contender, in_threads, matmul, memory_pass, ours
+from gpujl.jobs.peers import Contender, in_threads, matmul, memory_pass, ours
 from gpujl.projections import base
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpujl
-from gpujl.jobs.contenders import Contender, matmul, memory_pass, ours
+from gpujl.jobs.peers import Contender, matmul, memory_pass, ours
 
 KINDS = pytest.mark.parametrize("kind", [gpujl.FJLT, gpujl.SparseJL])
 

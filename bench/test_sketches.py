@@ -7,7 +7,7 @@ import pytest
 
 import gpujl
 from gpujl._random import Stream, stream_key, word
-from gpujl.jobs.contenders import Contender
+from gpujl.jobs.peers import Contender
 from gpujl.sketch import GaussianSketch, StableSketch, TugOfWar
 
 SIZE, P, PRIME = 256, 1.5, 2**31 - 1

@@ -6,12 +6,13 @@ The names in ``__all__`` are public. The layout of the modules behind them is no
 from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
+from gpujl import _legacy  # noqa: F401
 from gpujl._threads import get_num_threads, set_num_threads
 from gpujl.projections.base import Projection, load
 from gpujl.projections.dense import Achlioptas, Gaussian, Orthogonal, Rademacher
+from gpujl.projections.fjlt import FJLT, SRHT
 from gpujl.projections.functions import flip_signs, fwht, project
-from gpujl.projections.hadamard import FJLT, SRHT
-from gpujl.projections.sparse import SparseJL
+from gpujl.projections.sparse_jl import SparseJL
 from gpujl.quality.audit import Audit, audit
 from gpujl.quality.bounds import min_dim, min_eps
 

@@ -42,6 +42,12 @@ def word(key: Any, index: Any) -> Any:
         return mix(np.asarray(key, np.uint64), np.asarray(index, np.uint64))
 
 
+def skipped(key: Any, count: int) -> Any:
+    """The key whose word i is word ``count + i`` of this one."""
+    with np.errstate(over="ignore"):
+        return key + GOLDEN * np.uint64(count)
+
+
 @lru_cache(maxsize=256)
 def stream_key(seed: int, stream: Stream) -> np.uint64:
     return word(word(seed, 0), int(stream))

@@ -22,13 +22,35 @@ _limit: ContextVar[int] = ContextVar("gpujl_thread_limit", default=_MAX_THREADS)
 
 
 def set_num_threads(n: int | None) -> None:
-    """Use ``n`` threads on the CPU; ``None`` restores the default. Results do not depend on it."""
+    """Use ``n`` threads on the CPU. Results do not depend on it.
+
+    Parameters
+    ----------
+    n : int or None
+        ``None`` restores the default.
+
+    Examples
+    --------
+    >>> gpujl.set_num_threads(1)
+    >>> gpujl.set_num_threads(None)
+    """
     global _chosen
     _chosen = None if n is None else _checks.integer("the number of threads", n, 1, _MAX_THREADS)
 
 
 def get_num_threads() -> int:
-    """The threads in use: by default ``OMP_NUM_THREADS``, or the cores this process may use."""
+    """The threads in use: by default ``OMP_NUM_THREADS``, or the cores this process may use.
+
+    Returns
+    -------
+    int
+
+    Examples
+    --------
+    >>> gpujl.set_num_threads(3)
+    >>> gpujl.get_num_threads()
+    3
+    """
     return min(_chosen or _default(), _limit.get())
 
 

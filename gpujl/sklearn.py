@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpujl import _checks, backends
-from gpujl.backends import foreign
-from gpujl.backends.arrays import result_dtype
+from gpujl import _checks
+from gpujl.arrays import on_gpu
+from gpujl.arrays.dtypes import result_dtype
 from gpujl.projections.base import Projection, create
 from gpujl.quality.bounds import min_dim
 
@@ -20,10 +20,6 @@ __all__ = ["JLProjection"]
 
 _DEFAULT_COMPONENTS = 256
 _FLOATS = [np.float64, np.float32, np.float16]
-
-
-def _on_device(x: Any) -> bool:
-    return foreign.on_device(getattr(x, "data", None) if hasattr(x, "tocsr") else x)
 
 
 @lru_cache(maxsize=1)
@@ -75,7 +71,7 @@ class JLProjection(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, 
         self.random_state = random_state
 
     def _validated(self, X: Any, reset: bool) -> Any:
-        if _on_device(X):
+        if on_gpu(X):
             return validation.validate_data(self, X, reset=reset, skip_check_array=True)
         return validation.validate_data(self, X, reset=reset, accept_sparse="csr", dtype=_FLOATS)
 
@@ -106,14 +102,14 @@ class JLProjection(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, 
     def inverse_transform(self, X: Any) -> Any:
         """The shortest rows that project to ``X``: the pseudo-inverse, which is a dense matrix."""
         validation.check_is_fitted(self)
-        if not _on_device(X):
+        if not on_gpu(X):
             X = utils.check_array(X, accept_sparse="csr", dtype=_FLOATS)
         if X.shape[-1] != self.n_components_:
             raise ValueError(
                 f"X has {X.shape[-1]} columns, but the projection gives {self.n_components_}"
             )
         inverse = _pseudo_inverse(self.projection_).astype(result_dtype(X.dtype))
-        return X @ (backends.get("cupy").upload(inverse) if _on_device(X) else inverse)
+        return X @ (_checks.require("cupy", "cu13").asarray(inverse) if on_gpu(X) else inverse)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,5 +1,8 @@
 // Element types, packed loads and stores, and the generator. No system header is used, so NVRTC
 // needs nothing but itself.
+//
+// Each .cu file holds one kernel of the same name. Its launcher defines the types and constants that
+// the file's "Given" line lists, and fills the file's `Arguments` by name, once for a plan.
 #pragma once
 
 typedef unsigned int u32;
@@ -21,7 +24,23 @@ template <class T> struct SumOf { typedef float type; };
 template <> struct SumOf<double> { typedef double type; };
 template <class T> using Sum = typename SumOf<T>::type;
 
-#ifdef __CUDA_ARCH__
+// What changes from call to call. Strides are in elements.
+template <class In, class Out = In> struct Batch {
+  const In* x;  // Of sparse rows, the stored values.
+  Out* y;
+  i64 x_stride, y_stride, rows;
+  const void *indices, *indptr;
+};
+
+// In both types, because many GPUs are slow even to convert a double.
+struct Scale {
+  double wide;
+  float narrow;
+  template <class T> INLINE Sum<T> of() const { return sizeof(T) == 8 ? Sum<T>(wide) : Sum<T>(narrow); }
+};
+
+#define KERNEL(...) extern "C" __global__ void __launch_bounds__(__VA_ARGS__)
+
 INLINE unsigned short half_of(u32 word, bool upper) {
   unsigned short low, high;
   asm("mov.b32 {%0, %1}, %2;" : "=h"(low), "=h"(high) : "r"(word));
@@ -37,7 +56,6 @@ INLINE unsigned short float_to_half(float value) {
   asm("cvt.rn.f16.f32 %0, %1;" : "=h"(bits) : "f"(value));
   return bits;
 }
-#endif
 
 INLINE float widen(f16 x) { return half_to_float(x.bits); }
 INLINE float widen(bf16 x) { return __uint_as_float(u32(x.bits) << 16); }

@@ -1,14 +1,15 @@
 // y = G x for CSR rows, making only the entries that they touch. A thread owns an output.
-#include "entries.cuh"
+#include "dense.cuh"
 
-template <class X, class Index>
-__global__ void __launch_bounds__(kThreads)
-dense_csr(const X* data, const Index* indices, const Index* indptr, double* y, i64 rows,
-          int out_dim, int distribution, u64 key) {
-  const i64 item = i64(blockIdx.x) * kThreads + threadIdx.x, row = item / out_dim;
-  if (row >= rows) return;
+// Given: X, Index.
+struct Arguments { int out_dim; int distribution; u64 key; };
+
+KERNEL(kThreads) dense_csr(Batch<X, double> batch, Arguments a) {
+  const Index *indices = static_cast<const Index*>(batch.indices), *indptr = static_cast<const Index*>(batch.indptr);
+  const i64 item = i64(blockIdx.x) * kThreads + threadIdx.x, row = item / a.out_dim;
+  if (row >= batch.rows) return;
   double total = 0;
   for (i64 t = indptr[row], end = indptr[row + 1]; t < end; ++t)
-    total += widen(data[t]) * entry(distribution, key, indices[t], item % out_dim);
-  y[item] = total;
+    total += widen(batch.x[t]) * entry(a.distribution, a.key, indices[t], item % a.out_dim);
+  batch.y[item] = total;
 }

@@ -1,7 +1,8 @@
-import os
+import subprocess
 from contextlib import nullcontext
 from pathlib import Path
 
+import device
 import numpy as np
 import pytest
 from hypothesis import settings
@@ -15,20 +16,29 @@ settings.load_profile("seeded")
 DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--real-gpu", action="store_true", help="use this machine's CUDA driver")
+
+
 def pytest_configure(config):
-    # Numba chooses between its simulator and a real device when it is imported.
-    os.environ["NUMBA_ENABLE_CUDASIM"] = "0" if config.option.markexpr == "gpu" else "1"
+    if not config.option.real_gpu:
+        device.install(archs=device.IN_TESTS)
 
 
-def pytest_collection_modifyitems(config, items):
-    if not backends.driver_version() and config.option.markexpr != "gpu":
-        items[:] = [item for item in items if not item.get_closest_marker("gpu")]
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        side = getattr(item, "callspec", None) and item.callspec.params.get("side")
+        if "gpu" in item.fixturenames or "-" in (side or ""):
+            item.add_marker("gpu")
 
 
 @pytest.fixture(autouse=True)
-def _default_threads():
+def _clean(request):
     yield
     gpujl.set_num_threads(None)
+    if not request.config.option.real_gpu:
+        assert not device.faults()
 
 
 @pytest.fixture
@@ -65,61 +75,78 @@ def cli(capsys, tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def gpu():
-    """The state of an emulated A100, in CuPy's place."""
-    from emulator import cupy
+def gpu(request):
+    """CuPy. On the software device each array is an allocation of its own, freed in stream order,
+    so that the device sees its exact bounds and its lifetime."""
+    import cupy
 
-    with cupy.installed("sm_80") as state:
-        yield state
+    exact = nullcontext()
+    if not request.config.option.real_gpu:
+        exact = cupy.cuda.using_allocator(cupy.cuda.malloc_async)
+    with exact:
+        yield cupy
+
+
+@pytest.fixture
+def software(request, gpu):
+    """CuPy, for a test that needs the software device's switches or records."""
+    if request.config.option.real_gpu:
+        pytest.skip("it needs the software device")
+    return gpu
+
+
+@pytest.fixture
+def no_driver():
+    """For a test that starts a process which must find no GPU."""
+    if "libcuda.so.1 " in subprocess.getoutput("/sbin/ldconfig -p"):
+        pytest.skip("this machine has a CUDA driver")
 
 
 class Side:
-    """A back end, and the place where the data lies. ``most`` bounds the elements in a test."""
+    """A back end, and the place where the data lies. Device data is kept in CuPy arrays."""
 
-    def __init__(self, backend, on_device, most):
-        self.backend, self.on_device, self.most = backend, on_device, most
+    def __init__(self, backend, cupy=None, protects=False):
+        self.backend, self.cupy, self.protects = backend, cupy, protects
 
     def put(self, x):
-        return backends.get(self.backend).upload(x.copy()) if self.on_device else x.copy()
+        return self.cupy.asarray(x) if self.cupy else x.copy()
 
     def get(self, y):
-        return backends.get(self.backend).download(y) if self.on_device else y
+        if hasattr(y, "copy_to_host"):
+            return y.copy_to_host()
+        return y.get() if self.cupy else y
+
+    def own(self, a):
+        """As an array of the back end's own library, which Numba's cannot be for bfloat16."""
+        if self.backend != "numba" or not self.cupy or a.dtype.name == "bfloat16":
+            return a
+        from numba import cuda
+
+        return cuda.as_cuda_array(a, sync=False)
+
+    def into(self, call, x, out):
+        given, target = self.own(x), self.own(out)
+        given = target if x is out else given
+        assert call(given, out=target, backend=self.backend) is target
 
     def run(self, call, x, **options):
-        x = self.put(x)
-        y = call(x, backend=self.backend, **options)
-        assert type(y) is type(x)
+        there = self.put(x)
+        guard = device.protected(there.data.ptr) if self.protects and x.size else nullcontext()
+        with guard:
+            y = call(given := self.own(there), backend=self.backend, **options)
+        assert type(y) is type(given)
         return self.get(y)
 
-    def need(self, elements=0, dtype=np.float32):
-        if elements > self.most:
-            pytest.skip("too large for an emulator")
-        if self.backend == "numba" and self.on_device and np.dtype(dtype).name == "bfloat16":
-            pytest.skip("Numba's device arrays have no bfloat16")
 
-
-def _sides():
-    yield from ("reference", "cpu")
-    for backend in "cupy", "numba":
-        for place in "device", "host":
-            yield f"{backend}-{place}-emulated"
-            yield pytest.param(f"{backend}-{place}-real", marks=pytest.mark.gpu)
-
-
-@pytest.fixture(params=list(_sides()))
+@pytest.fixture(
+    params=["reference", "cpu", "cupy-device", "cupy-host", "numba-device", "numba-host"]
+)
 def side(request):
-    from emulator import cupy, simulator
-
-    backend, *how = request.param.split("-")
-    context, most = nullcontext(), 2**27
-    simulated = os.environ["NUMBA_ENABLE_CUDASIM"] == "1"
-    if "emulated" in how:
-        context = (cupy if backend == "cupy" else simulator).installed()
-        # Host data meets the same kernels as device data.
-        most = {"cupy": (2**19, 2**14), "numba": (1500, 400)}[backend]["host" in how]
-    elif "real" in how and backend == "numba" and simulated:
-        pytest.skip("Numba runs either its simulator or a device: use pytest -m gpu")
-    elif "real" in how and (problem := backends.problem(backend)):
-        pytest.skip(problem)
-    with context:
-        yield Side(backend, "device" in how, most)
+    backend, _, place = request.param.partition("-")
+    if not place:
+        return Side(backend)
+    cupy = request.getfixturevalue("gpu")
+    assert backends.problem(backend) is None
+    if place == "host":
+        return Side(backend)
+    return Side(backend, cupy, not request.config.option.real_gpu)

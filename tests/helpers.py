@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import device
 import ml_dtypes
 import numpy as np
 
@@ -40,3 +41,15 @@ def peak():
     with open("/proc/self/status") as status:
         return next(int(line.split()[1]) << 10 for line in status if line.startswith("VmHWM"))
 """
+
+
+def on_device(code, *args, archs=(80, 80), driver="13.5", env=(), **options):
+    """``python``, on a software device of its own."""
+    return python(code, *args, env=device.environment(archs, driver) | dict(env), **options)
+
+
+def cuda_major():
+    """Of the toolkit that is installed."""
+    from cupy_backends.cuda.libs import nvrtc
+
+    return nvrtc.getVersion()[0]

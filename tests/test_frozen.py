@@ -6,6 +6,7 @@ The golden outputs of the methods and sketches are in test_matrices.py and test_
 import dataclasses
 import inspect
 import pickle
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -90,3 +91,61 @@ def test_a_newer_version_is_refused_by_name(load, name, tmp_path):
     (tmp_path / "new.json").write_text(text)
     with pytest.raises(ValueError, match="format version 2, but this gpujl reads version 1"):
         load(tmp_path / "new.json")
+
+
+RELEASED = FROZEN / "0.1.0"
+ROWS = np.arange(96, dtype="f").reshape(6, 16) % 7 - 3
+LAYERS = [
+    gpujl.FJLT(16, 4, seed=2**64 - 1),
+    gpujl.SparseJL(16, 4, seed=2),
+    gpujl.Gaussian(16, 4, seed=3),
+]
+
+
+def test_released_pickles():
+    saved = pickle.loads((RELEASED / "objects.pickle").read_bytes())
+    assert np.array_equal(saved["estimator"].transform(ROWS), gpujl.project(ROWS, 4, seed=1))
+    assert saved["adjoint"].__self__ == LAYERS[0] and saved["audit"].distance_error.worst > 0
+    assert all(f is getattr(gpujl, f.__name__) for f in saved["functions"][:-1])
+
+
+def test_released_checkpoints():
+    import safetensors.torch
+    import torch
+
+    kinds = [gpujl.torch.RandomProjection, torch.nn.ModuleList, *map(type, LAYERS)]
+    with torch.serialization.safe_globals(kinds):
+        layers = torch.load(RELEASED / "module.pt", weights_only=True)
+    assert [layer.projection for layer in layers.double()] == LAYERS
+    state = torch.load(RELEASED / "state_dict.pt", weights_only=True)
+    for saved in (
+        state,
+        safetensors.torch.load_file(RELEASED / "state_dict.safetensors"),
+        {name: (0.9 * value + 0.1 * value).half() for name, value in state.items()},
+    ):
+        fresh = torch.nn.ModuleList(kinds[0](gpujl.SRHT(16, 4)) for _ in LAYERS)
+        fresh.load_state_dict(saved)
+        assert [layer.projection for layer in fresh] == LAYERS
+
+
+def test_a_released_exported_program():
+    import torch
+
+    import gpujl.torch  # noqa: F401
+
+    program = torch.export.load(RELEASED / "program.pt2")
+    assert {"gpujl.linear.default", "gpujl.linear_into.default"} < {
+        str(node.target) for node in program.graph.nodes
+    }
+    result = program.module()(torch.from_numpy(ROWS[:5]))
+    np.testing.assert_allclose(result, np.load(RELEASED / "program.npy")[:5], atol=1e-4)
+
+
+def test_a_released_half_finished_folder(cli):
+    for name in "shards", "half-finished":  # In this order, so that the output is the newer.
+        shutil.copytree(RELEASED / name, name, copy_function=shutil.copyfile)
+    words = ["project", "shards", "half-finished", "--dim", 4, "--dtype", "float64"]
+    assert "must not mix" in cli.fails(*words)
+    assert "1 shard in half-finished; 1 finished before" in cli(*words, "--seed", 7)
+    result = np.concatenate([np.load(f"half-finished/{i}.npy") for i in range(2)])
+    assert np.array_equal(result, gpujl.project(ROWS.astype(float), 4, seed=7))

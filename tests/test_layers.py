@@ -1,19 +1,26 @@
 """Imports point one way, as docs/architecture.md shows."""
 
 import ast
+import graphlib
+import re
 from pathlib import Path
 
 import gpujl
 
 PACKAGE = Path(gpujl.__file__).parent
 LAYERS = [
-    {"_random", "_checks", "_storage", "_threads"},
+    {"_random", "_checks", "_storage", "_threads", "_typing"},
+    {"maps", "arrays"},
+    {"_plans"},
     {"backends"},
+    {"_execute"},
+    {"frameworks"},
+    {"_dispatch"},
     {"projections"},
-    {"formats", "quality", "sketch"},
+    {"formats", "quality", "sketch", "_legacy"},
     {"__init__"},
     {"jobs"},
-    {"cli", "torch", "sklearn", "dask"},
+    {"cli", "torch", "sklearn"},
     {"__main__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
@@ -37,4 +44,29 @@ def test_imports_point_down():
         for name in imported(path)
         if LEVEL[name] > LEVEL[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
     }
-    assert upward == {("projections/calls.py", "torch"), ("projections/calls.py", "dask")}
+    assert not upward
+
+
+def test_no_module_imports_itself_by_way_of_others():
+    def name(path):
+        return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        )
+
+    modules, needs = {name(path): path for path in PACKAGE.rglob("*.py")}, {}
+    for module, path in modules.items():
+        needs[module] = set()
+        for node in ast.walk(ast.parse(path.read_text())):
+            for alias in node.names if isinstance(node, ast.Import | ast.ImportFrom) else ():
+                package = getattr(node, "module", "")
+                whole = f"{package}.{alias.name}".strip(".")
+                needs[module] |= {whole if whole in modules else package} & modules.keys()
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) == len(modules)
+
+
+def test_no_import_hides_in_a_string():
+    """Only the package's own ``__getattr__`` names its modules, for users."""
+    hidden = r"import_module\(f?\"(gpujl|\{__name__)"
+    assert [p.name for p in PACKAGE.rglob("*.py") if re.search(hidden, p.read_text())] == [
+        "__init__.py"
+    ]

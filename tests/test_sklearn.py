@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from emulator import cupy
 from scipy import sparse
 from sklearn.datasets import load_digits
 from sklearn.model_selection import GridSearchCV
@@ -45,11 +44,12 @@ def test_in_a_grid_search():
     assert search.best_params_ == {"jlprojection__n_components": 32} and search.best_score_ > 0.9
 
 
-@pytest.mark.parametrize("given", [np.asarray, pd.DataFrame, sparse.csc_matrix, cupy.asarray])
+@pytest.mark.parametrize("given", [np.asarray, pd.DataFrame, sparse.csc_matrix, "cupy"])
 def test_kinds_of_input_keep_float32(given, gpu, rng):
     x, model = rng.standard_normal((6, 40), np.float32), JLProjection(8, random_state=2**64 - 1)
+    given = gpu.asarray if given == "cupy" else given
     y = model.fit_transform(given(x))
-    y, back = (a.get() if given is cupy.asarray else a for a in (y, model.inverse_transform(y)))
+    y, back = (a.get() if given is gpu.asarray else a for a in (y, model.inverse_transform(y)))
     assert (
         model.projection_ == gpujl.FJLT(40, 8, seed=2**64 - 1)
         and y.dtype == back.dtype == np.float32

@@ -1,14 +1,16 @@
-"""The ``reference`` back end: each operator as its formula, in plain NumPy and float64."""
+"""The ``reference`` back end: each map as its formula, in plain NumPy and float64."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 
 from gpujl import _random
-from gpujl.backends import blocks
-from gpujl.backends.arrays import CHUNK, Csr, spans
-from gpujl.backends.operators import Dense, Hadamard, Hashed, Operator, Sampled, Signs
+from gpujl.arrays import Csr, sparse
+from gpujl.arrays.dtypes import FLOAT64
+from gpujl.arrays.layout import CHUNK, spans
+from gpujl.backends import dense as products
+from gpujl.backends.protocol import Run, RunCsr
+from gpujl.maps import LinearMap, dense, fjlt, fwht, signs, sparse_jl
 
 _quiet = np.errstate(over="ignore", invalid="ignore")  # NaN and inf are data, not faults.
 
@@ -22,88 +24,94 @@ def _h(x: np.ndarray) -> np.ndarray:
     return x.reshape(rows, width)
 
 
-def _d(key: np.uint64 | None, x: np.ndarray) -> np.ndarray:
+def _d(m: LinearMap, x: np.ndarray) -> np.ndarray:
     """D x for each row."""
-    return x if key is None else x * _random.signs(key, np.arange(x.shape[1]))
+    return x if m.seed is None else x * _random.signs(signs.key(m), np.arange(x.shape[1]))
 
 
-def _batches(op: Operator, x: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    for rows in spans(len(x), CHUNK // max(op.in_dim, op.out_dim)):
-        yield rows, x[rows].astype(np.float64)
+def _in_batches(m: LinearMap, formula: Callable[[np.ndarray], np.ndarray]) -> Run[np.ndarray]:
+    @_quiet
+    def run(x: np.ndarray, out: np.ndarray) -> None:
+        for rows in spans(len(x), CHUNK // max(m.in_dim, m.out_dim)):
+            out[rows] = formula(x[rows].astype(np.float64))
+
+    return run
+
+
+def plan_signs(m: LinearMap, given: np.dtype) -> Run[np.ndarray]:
+    return _in_batches(m, lambda x: _d(m, x))
+
+
+def plan_fwht(m: LinearMap, given: np.dtype) -> Run[np.ndarray]:
+    return _in_batches(m, lambda x: fwht.scale(m) * _h(_d(m, x)))
+
+
+def plan_fjlt(m: LinearMap, given: np.dtype) -> Run[np.ndarray]:
+    (columns, weights), points = fjlt.samples(m), 2 ** fwht.bits(m)
+
+    def forward(x: np.ndarray) -> np.ndarray:
+        mixed = _h(np.pad(_d(m, x), ((0, 0), (0, points - m.in_dim))))
+        return fjlt.scale(m) * (weights * mixed[:, columns]).sum(axis=1)
+
+    def adjoint(y: np.ndarray) -> np.ndarray:
+        spread = np.zeros((len(y), points))
+        spread[:, columns] = weights * y[:, None, :]
+        return fjlt.scale(m) * _d(m, _h(spread)[:, : m.in_dim])
+
+    return _in_batches(m, adjoint if m.adjoint else forward)
+
+
+def plan_sparse_jl(m: LinearMap, given: np.dtype) -> Run[np.ndarray]:
+    def forward(x: np.ndarray) -> np.ndarray:
+        sums = np.zeros((len(x), m.out_dim))
+        for place, sign in sparse_jl.entries(m, np.arange(m.in_dim)):
+            np.add.at(sums.T, place, (sign * x).T)
+        return sparse_jl.scale(m) * sums
+
+    def adjoint(y: np.ndarray) -> np.ndarray:
+        entries = sparse_jl.entries(m, np.arange(m.in_dim))
+        return sparse_jl.scale(m) * np.asarray(sum(sign * y[:, place] for place, sign in entries))
+
+    return _in_batches(m, adjoint if m.adjoint else forward)
+
+
+def plan_sparse_jl_csr(m: LinearMap, given: np.dtype) -> RunCsr[np.ndarray]:
+    @_quiet
+    def run(x: Csr[np.ndarray], out: np.ndarray) -> None:
+        x, sums = sparse.trimmed(x), np.zeros(out.shape)
+        for place, sign in sparse_jl.entries(m, x.indices):
+            np.add.at(sums, (sparse.entry_rows(x), place), sign * x.data.astype(np.float64))
+        out[...] = sparse_jl.scale(m) * sums
+
+    return run
 
 
 @_quiet
-def signs(op: Signs, x: np.ndarray, out: np.ndarray) -> None:
-    for rows, batch in _batches(op, x):
-        out[rows] = _d(op.key, batch)
+def densify(x: Csr[np.ndarray], dtype: np.dtype) -> np.ndarray:
+    x, rows = sparse.trimmed(x), np.zeros((len(x), x.shape[-1]), dtype)
+    np.add.at(rows, (sparse.entry_rows(x), x.indices), x.data)
+    return rows
 
 
-@_quiet
-def hadamard(op: Hadamard, x: np.ndarray, out: np.ndarray) -> None:
-    for rows, batch in _batches(op, x):
-        out[rows] = op.scale * _h(_d(op.key, batch))
-
-
-@_quiet
-def sampled(op: Sampled, x: np.ndarray, out: np.ndarray) -> None:
-    for rows, batch in _batches(op, x):
-        mixed = _h(np.pad(_d(op.key, batch), ((0, 0), (0, 2**op.bits - op.in_dim))))
-        terms = (w * mixed[:, c] for w, c in zip(op.weights, op.columns, strict=True))
-        out[rows] = op.scale * sum(terms)
-
-
-@_quiet
-def sampled_adjoint(op: Sampled, y: np.ndarray, out: np.ndarray) -> None:
-    for rows, batch in _batches(op, y):
-        spread = np.zeros((len(batch), 2**op.bits))
-        spread[:, op.columns] = op.weights * batch[:, None, :]
-        out[rows] = op.scale * _d(op.key, _h(spread)[:, : op.in_dim])
-
-
-def hashed_entries(op: Hashed, columns: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each block: the row and the sign of every column's entry."""
-    for key, first, size in op.blocks:
-        bits = _random.word(key, columns)
-        yield (first + ((bits >> 32) * size >> 32)).astype(np.int64), 1.0 - 2.0 * (bits & 1)
-
-
-@_quiet
-def hashed(op: Hashed, x: np.ndarray, out: np.ndarray) -> None:
-    for rows, batch in _batches(op, x):
-        sums = np.zeros((len(batch), op.out_dim))
-        for place, sign in hashed_entries(op, np.arange(op.in_dim)):
-            np.add.at(sums.T, place, (sign * batch).T)
-        out[rows] = op.scale * sums
-
-
-@_quiet
-def hashed_adjoint(op: Hashed, y: np.ndarray, out: np.ndarray) -> None:
-    for rows, batch in _batches(op, y):
-        entries = hashed_entries(op, np.arange(op.in_dim))
-        out[rows] = op.scale * sum(sign * batch[:, place] for place, sign in entries)
-
-
-@_quiet
-def hashed_csr(op: Hashed, x: Csr, out: np.ndarray) -> None:
-    x, sums = x.trimmed(), np.zeros(out.shape)
-    for place, sign in hashed_entries(op, x.indices):
-        np.add.at(sums, (x.entry_rows(), place), sign * x.data.astype(np.float64))
-    out[...] = op.scale * sums
-
-
-def dense_entries(op: Dense, columns: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def _dense_entries(m: LinearMap, columns: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """The given columns of G, one a row."""
-    bits = _random.word(_random.word(op.key, columns)[:, None], np.arange(op.out_dim))
+    bits = _random.word(_random.word(dense.key(m), columns)[:, None], np.arange(m.out_dim))
     u, v = ((bits >> 32) + 0.5) / 2**32, ((bits & 0xFFFFFFFF) + 0.5) / 2**32
-    if op.distribution == "gaussian":
-        entries = np.sqrt(-2 * np.log(u)) * np.sin(np.pi * (v - 0.5))
-    elif op.distribution == "rademacher":
+    if m.method == "rademacher":
         entries = np.where(u < 0.5, 1, -1)
-    else:
+    elif m.method == "achlioptas":
         entries = np.array([1, -1, 0, 0, 0, 0])[(bits >> 32) * 6 >> 32]
+    else:
+        entries = np.sqrt(-2 * np.log(u)) * np.sin(np.pi * (v - 0.5))
     return entries.astype(dtype)
 
 
-_SPACE = blocks.host_space(dense_entries, np.float64)
-dense = dense_adjoint = partial(blocks.multiply, _SPACE)
-dense_csr = partial(blocks.multiply_csr, _SPACE)
+_ALGEBRA = products.host_algebra(_dense_entries, FLOAT64)
+
+
+def plan_dense(m: LinearMap, given: np.dtype) -> Run[np.ndarray]:
+    return products.plan(_ALGEBRA, m, given)
+
+
+def plan_dense_csr(m: LinearMap, given: np.dtype) -> RunCsr[np.ndarray]:
+    return products.plan_csr_on_host(_ALGEBRA, m, given)

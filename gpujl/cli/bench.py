@@ -1,19 +1,16 @@
 """Time each usable back end beside a dense matmul, a plain copy and any installed peers.
 
 Results are validated before they are timed. GPU work is timed by CUDA events with its data on
-the device; the transfer there and back is shown apart.
+the device. The host's time to launch it, and the transfer there and back, are shown apart.
 """
 
 import argparse
-import json
-import platform
 from dataclasses import asdict
 from pathlib import Path
 
-import gpujl
-from gpujl import _storage, backends
+from gpujl import backends
 from gpujl.cli import common
-from gpujl.jobs import bench
+from gpujl.jobs import bench, doctor
 from gpujl.quality import plots
 
 
@@ -29,18 +26,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="runs, of which the best counts (default: 5)",
     )
-    add("--json", type=Path, metavar="FILE", help="also write the figures to this file")
+    common.add_json_argument(parser, "the figures")
     add("--plot", type=Path, metavar="FILE.png", help="also draw them")
     common.add_threads_argument(parser)
 
 
-def run(args: argparse.Namespace) -> None:
-    if args.plot:
-        plots.check(args.plot)
-    machine = {name: common.describe_backend(name) for name in ("cpu", backends.best())}
-    print(f"{args.mib} MiB of float32 on {'; '.join(machine.values())}")
-    line = "{:<18} {:<24} {:>9} {:>8} {:>9} {:>12} {:>13}".format
-    print(line("work", "contender", "ms", "GB/s", "vs cpu", "transfer ms", "median error"))
+def _timings(args: argparse.Namespace) -> list[bench.Timing]:
+    line = "{:<18} {:<24} {:>9} {:>8} {:>9} {:>10} {:>12} {:>13}".format
+    print(
+        line(
+            "work", "contender", "ms", "GB/s", "vs cpu", "launch ms", "transfer ms", "median error"
+        )
+    )
     rows = []
     for row in bench.run(args.mib << 20, args.repeats):
         rows.append(row)
@@ -49,13 +46,21 @@ def run(args: argparse.Namespace) -> None:
             f"{row.seconds * 1e3:.2f}",
             f"{row.input_bytes / row.seconds / 1e9:.1f}",
             f"{baseline / row.seconds:.2f}x",
+            "-" if row.host_seconds is None else f"{row.host_seconds * 1e3:.3f}",
             "-" if row.transfer_seconds is None else f"{row.transfer_seconds * 1e3:.1f}",
             "-" if row.median_error is None else f"{row.median_error:.1%}",
         )
         print(line(row.work, row.contender, *cells), flush=True)
-    if args.json:
-        about = {"gpujl": gpujl.__version__, "platform": platform.platform(), "backends": machine}
-        with _storage.whole_file(args.json) as file:
-            file.write(json.dumps(about | {"timings": list(map(asdict, rows))}, indent=2).encode())
+    return rows
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.plot:
+        plots.check(args.plot)
+    with common.json_report(args.json) as report:
+        machine = {name: common.describe_backend(name) for name in ("cpu", *backends.usable_gpus())}
+        print(f"{args.mib} MiB of float32 on {'; '.join(machine.values())}")
+        rows = _timings(args)
+        report |= doctor.versions() | {"backends": machine, "timings": list(map(asdict, rows))}
     if args.plot:
         plots.timings(args.plot, rows)

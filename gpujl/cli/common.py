@@ -1,15 +1,18 @@
 """Arguments and phrases that several commands share."""
 
 import argparse
-from collections.abc import Sequence
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import gpujl
-from gpujl import backends, formats
+from gpujl import _storage, backends, formats
 from gpujl.formats.base import Format, Options
-from gpujl.projections.base import METHODS
+from gpujl.projections.base import METHODS, Projection
 
 
 def positive(text: str) -> int:
@@ -21,22 +24,31 @@ def positive(text: str) -> int:
 def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the input")
     group.add_argument(
-        "--format", choices=formats.FORMATS, metavar="NAME",
+        "--format",
+        choices=formats.FORMATS,
+        metavar="NAME",
         help=f"one of {', '.join(formats.FORMATS)} (default: by the name, else by the content)",
-    )  # fmt: skip
+    )
     group.add_argument(
-        "--key", action="append", default=[], metavar="NAME",
+        "--key",
+        action="append",
+        default=[],
+        metavar="NAME",
         help="the column or tensor to take, if there are several; "
         "FIRST:LAST for a run of CSV columns; may repeat",
-    )  # fmt: skip
+    )
     group.add_argument(
-        "--in-dim", type=positive, metavar="D",
+        "--in-dim",
+        type=positive,
+        metavar="D",
         help="the width of the vectors, for svmlight, which does not store it",
-    )  # fmt: skip
+    )
     group.add_argument(
-        "--index-base", type=int, choices=[0, 1],
+        "--index-base",
+        type=int,
+        choices=[0, 1],
         help="of svmlight's indices (default: 0 if an index is 0, else 1)",
-    )  # fmt: skip
+    )
     group.add_argument(
         "--encoding", metavar="NAME", help="of a text file that is not UTF-8 or UTF-16, as cp1252"
     )
@@ -79,24 +91,42 @@ def add_threads_argument(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_json_argument(parser: argparse.ArgumentParser, what: str) -> None:
+    parser.add_argument("--json", type=Path, metavar="FILE", help=f"also write {what} to this file")
+
+
+@contextmanager
+def json_report(path: Path | None) -> Iterator[dict[str, Any]]:
+    """A dict to fill, which is then saved. A path that cannot be written fails before the work."""
+    report: dict[str, Any] = {}
+    with _storage.whole_file(path) if path else nullcontext() as file:
+        yield report
+        if file:
+            file.write(json.dumps(report, indent=2).encode() + b"\n")
+
+
 def add_compute_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--backend", choices=["auto", *backends.EXTRAS], default="auto",
-        help="where to compute (default: auto, a GPU if one is usable)",
-    )  # fmt: skip
+        "--backend",
+        choices=["auto", *backends.NAMES],
+        default="auto",
+        help="where to compute (default: auto, a GPU only for large dense methods)",
+    )
     add_threads_argument(parser)
 
 
-def choose_backend(args: argparse.Namespace) -> str:
-    name = backends.best() if args.backend == "auto" else args.backend
-    backends.get(name)
-    return name
+def choose_backend(args: argparse.Namespace, projection: Projection, sparse: bool = False) -> str:
+    if args.backend == "auto":
+        return backends.for_host_data(projection._map, sparse, gpujl.get_num_threads())
+    if problem := backends.problem(args.backend):
+        raise RuntimeError(problem)
+    return args.backend
 
 
 def describe_backend(name: str) -> str:
     if name == "cpu":
         return f"cpu, {count(gpujl.get_num_threads(), 'thread')}"
-    return f"{name}, {backends.get(name).device_name()}" if backends.on_gpu(name) else name
+    return f"{name}, {backends.gpu(name).device_name()}" if backends.on_gpu(name) else name
 
 
 def count(n: int, noun: str) -> str:

@@ -23,8 +23,8 @@ def _seconds(call: Callable[[], object]) -> float:
 
 
 def run(args: argparse.Namespace) -> None:
-    backend, rng = common.choose_backend(args), np.random.default_rng(0)
     p = gpujl.FJLT(_IN_DIM, _OUT_DIM)
+    backend, rng = common.choose_backend(args, p), np.random.default_rng(0)
     print(
         f"Projecting {_ROWS:,} float32 rows with {p}; a first run compiles its kernel.", flush=True
     )

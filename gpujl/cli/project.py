@@ -25,19 +25,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     which = parser.add_mutually_exclusive_group(required=True)
     which.add_argument("--dim", type=common.positive, metavar="K", help="the width of the output")
     which.add_argument(
-        "--projection", type=Path, metavar="FILE.json",
+        "--projection",
+        type=Path,
+        metavar="FILE.json",
         help="a saved projection, to put these vectors in the same space as earlier ones",
-    )  # fmt: skip
+    )
     common.add_method_argument(parser)
     parser.add_argument("--seed", type=int, help="any integer in [0, 2^64) (default: 0)")
     parser.add_argument(
-        "--nnz", type=common.positive, metavar="N",
+        "--nnz",
+        type=common.positive,
+        metavar="N",
         help="entries per row for fjlt, per column for sparse (default: as safe as a Gaussian)",
-    )  # fmt: skip
+    )
     parser.add_argument(
-        "--dtype", choices=["float16", "bfloat16", "float32", "float64"],
+        "--dtype",
+        choices=["float16", "bfloat16", "float32", "float64"],
         help="of the output (default: the input's; float32 for text)",
-    )  # fmt: skip
+    )
     common.add_compute_arguments(parser)
     parser.add_argument("--force", action="store_true", help="replace an existing output")
     common.add_input_arguments(parser)
@@ -71,7 +76,7 @@ def _report(job: Job, summary: Summary, wrote: str, record: Path, note: str | No
     fields = {
         "wrote": wrote,
         "projection": f"{job.projection}, saved as {record}",
-        "back end": "each worker's best"
+        "back end": "each worker's choice"
         if job.backend == "auto"
         else common.describe_backend(job.backend),
         "rows": f"{summary.rows:,} in {summary.seconds:.2f} s "
@@ -103,7 +108,9 @@ def _run_file(args: argparse.Namespace, saved: Projection | None, options: Optio
     check_target(args.input, args.output, args.force)
     unchanged = record.is_file() and record.read_bytes() == to_bytes(projection)
     check_target(args.input, record, args.force or unchanged)
-    job = Job(projection, options, common.choose_backend(args), args.dtype)
+    job = Job(
+        projection, options, common.choose_backend(args, projection, source.sparse), args.dtype
+    )
     with _progress(source.rows, "rows") as bar:
         summary = project_file(job, source, args.output, record, bar.update)
     _report(job, summary, str(args.output), record, source.note)
@@ -111,8 +118,11 @@ def _run_file(args: argparse.Namespace, saved: Projection | None, options: Optio
 
 def _run_folder(args: argparse.Namespace, saved: Projection | None, options: Options) -> None:
     files, first, others = shards.find(args.input, args.glob or "*", options)
-    backend = args.backend if args.scheduler else common.choose_backend(args)
-    job = Job(saved or _new(args, first), first.options, backend, args.dtype)
+    projection = saved or _new(args, first)
+    backend = (
+        args.backend if args.scheduler else common.choose_backend(args, projection, first.sparse)
+    )
+    job = Job(projection, first.options, backend, args.dtype)
     targets = shards.targets(files, args.input, args.output, args.to)
     formats.writer_for(first, targets[first.path])
     shards.claim(args.output, job, list(targets.values()))

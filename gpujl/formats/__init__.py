@@ -9,6 +9,8 @@ from pathlib import Path
 
 from gpujl.formats import (
     arrow_ipc,
+    csv,
+    fvecs_fbin,
     hdf5,
     jsonl,
     npy,
@@ -16,11 +18,9 @@ from gpujl.formats import (
     parquet,
     safetensors,
     svmlight,
-    table,
     text,
-    vecs,
     word2vec_binary,
-    words,
+    word2vec_text,
 )
 from gpujl.formats.base import Format, FormatError, Options, plain_suffix
 
@@ -31,18 +31,18 @@ _ALL: list[type[Format]] = [
     parquet.Parquet,
     arrow_ipc.ArrowIpc,
     hdf5.Hdf5,
-    vecs.Fbin,
-    vecs.U8bin,
-    vecs.I8bin,
-    vecs.Fvecs,
-    vecs.Bvecs,
+    fvecs_fbin.Fbin,
+    fvecs_fbin.U8bin,
+    fvecs_fbin.I8bin,
+    fvecs_fbin.Fvecs,
+    fvecs_fbin.Bvecs,
     safetensors.Safetensors,
-    words.Word2Vec,
+    word2vec_text.Word2Vec,
     word2vec_binary.Word2VecBinary,
     svmlight.Svmlight,
-    words.Glove,
+    word2vec_text.Glove,
     jsonl.JsonLines,
-    table.Table,
+    csv.Csv,
 ]
 FORMATS = {format.name: format for format in _ALL}
 _HEAD_BYTES = 2**20

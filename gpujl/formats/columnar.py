@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpujl import _checks
-from gpujl.backends.arrays import spans
+from gpujl.arrays.layout import spans
 from gpujl.formats.base import Chunk, Format, FormatError, Output, held_dtype, rows_per_chunk
 
 DTYPES = ("float32", "float16", "float64")
@@ -47,7 +47,7 @@ def to_lists(vectors: np.ndarray, nulls: np.ndarray | None, kind: Any) -> Any:
     if pa.types.is_fixed_size_list(kind):
         return pa.FixedSizeListArray.from_arrays(pa.array(vectors.ravel()), type=kind, mask=mask)
     kept = np.ones(len(vectors), bool) if mask is None or nulls is None else ~nulls
-    offsets = np.cumulative_sum(kept, include_initial=True) * vectors.shape[1]
+    offsets = np.cumsum(np.append(0, kept), dtype=np.int64) * vectors.shape[1]
     maker = pa.LargeListArray if pa.types.is_large_list(kind) else pa.ListArray
     values = vectors if mask is None else vectors[kept]
     return maker.from_arrays(offsets, pa.array(values.ravel()), type=kind, mask=mask)

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from gpujl import _checks
-from gpujl.backends.arrays import spans
+from gpujl.arrays.layout import spans
 from gpujl.formats import npy
 from gpujl.formats.base import FormatError, Options, Output, held_dtype, rows_per_chunk
 from gpujl.formats.tensors import Tensors

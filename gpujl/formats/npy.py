@@ -9,7 +9,7 @@ from typing import IO, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
-from gpujl.backends.arrays import spans
+from gpujl.arrays.layout import spans
 from gpujl.formats import raw
 from gpujl.formats.base import (
     Chunk,

@@ -11,7 +11,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from gpujl import _checks
-from gpujl.backends.arrays import Csr, row_runs, spans
+from gpujl.arrays import Csr
+from gpujl.arrays.layout import spans
+from gpujl.arrays.sparse import row_runs
 from gpujl.formats import npy, raw
 from gpujl.formats.base import (
     CHUNK_BYTES,
@@ -79,7 +81,7 @@ class Npz(Tensors):
         if not self.sparse:
             return super().chunks()
         m = self.matrix
-        runs = row_runs(Csr(m.data, m.indices, m.indptr, self.width), 512, CHUNK_BYTES // 8)
+        runs = row_runs(Csr(m.data, m.indices, m.indptr, m.shape), 512, CHUNK_BYTES // 8)
         return (Chunk({"vector": m[rows]}, rows.start) for rows in runs)
 
     def read_rows(self, name: str) -> Iterator[np.ndarray]:

@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from gpujl.backends.arrays import spans
+from gpujl.arrays.layout import spans
 from gpujl.formats.base import CHUNK_BYTES, MAX_WIDTH, FormatError, rows_per_chunk
 
 

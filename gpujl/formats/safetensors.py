@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from gpujl import _checks
-from gpujl.backends.arrays import spans
+from gpujl.arrays.layout import spans
 from gpujl.formats import raw
 from gpujl.formats.base import CHUNK_BYTES, FormatError, Options, Output
 from gpujl.formats.tensors import Tensors

@@ -16,7 +16,7 @@ from gpujl.formats.base import (
     Output,
     the_dtype,
 )
-from gpujl.formats.words import read_header, token_column
+from gpujl.formats.word2vec_text import read_header, token_column
 
 MAX_TOKEN = 2**20
 

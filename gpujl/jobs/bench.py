@@ -1,4 +1,4 @@
-"""Timing every contender on a few pieces of work."""
+"""Timing gpujl and its peers on a few pieces of work."""
 
 import time
 from collections.abc import Iterator
@@ -8,15 +8,16 @@ import numpy as np
 
 import gpujl
 from gpujl._threads import limit_blas
-from gpujl.jobs import contenders
+from gpujl.jobs import peers
 
 
 @dataclass(frozen=True)
 class Timing:
     work: str
     contender: str
-    seconds: float  # The best of the repeats, with the data already where it is computed on.
+    seconds: float  # The best of the repeats, with the data in place. On a GPU, the device's time.
     input_bytes: int
+    host_seconds: float | None  # What a call costs the host, before the device begins.
     transfer_seconds: float | None
     median_error: float | None
 
@@ -28,14 +29,17 @@ def run(size: int, repeats: int) -> Iterator[Timing]:
     def batch(width: int) -> np.ndarray:
         return values[: len(values) // width * width].reshape(-1, width)
 
-    works = {"fwht 4096": contenders.for_transform(batch(4096))}
+    works = {"fwht 4096": peers.for_transform(batch(4096))}
     for p in gpujl.FJLT(768, 256), gpujl.FJLT(4096, 512), gpujl.SparseJL(4096, 512, nnz=8):
-        works[f"{p.method} {p.in_dim}->{p.out_dim}"] = contenders.for_projection(p, batch(p.in_dim))
+        works[f"{p.method} {p.in_dim}->{p.out_dim}"] = peers.for_projection(p, batch(p.in_dim))
     with limit_blas():
         for work, field in works.items():
-            for contender, x in field:
+            for entrant, x in field:
                 time.sleep(0.15)  # The threads of BLAS and OpenMP spin for a while after work.
-                error = contender.validate(x)
-                seconds = min(contender.seconds() for _ in range(repeats))
-                transfer = contender.transfer and contenders.wall_clock(contender.transfer)
-                yield Timing(work, contender.name, seconds, x.nbytes, transfer or None, error)
+                error = entrant.validate(x)
+                seconds, host = map(
+                    min, zip(*(entrant.timed() for _ in range(repeats)), strict=True)
+                )
+                transfer = peers.wall_clock(entrant.transfer) if entrant.transfer else None
+                host_seconds = host if entrant.gpu else None
+                yield Timing(work, entrant.name, seconds, x.nbytes, host_seconds, transfer, error)

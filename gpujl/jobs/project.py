@@ -12,7 +12,7 @@ import numpy as np
 
 from gpujl import _storage, formats
 from gpujl._threads import one_ahead
-from gpujl.backends.arrays import result_dtype
+from gpujl.arrays.dtypes import result_dtype
 from gpujl.formats.base import Chunk, Format, Options, Output
 from gpujl.projections.base import Projection, to_bytes
 from gpujl.quality.audit import finite_rows

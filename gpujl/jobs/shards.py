@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from gpujl import _checks, _storage, backends, formats
-from gpujl._threads import limit_threads
+from gpujl._threads import get_num_threads, limit_threads
 from gpujl.formats.base import Format, Options
 from gpujl.jobs.project import Job, Summary, check_target, project_file
 from gpujl.projections.base import load
@@ -93,14 +93,16 @@ def finished(shard: Path, target: Path) -> bool:
 
 def _project(job: Job, shard: Path, target: Path) -> Summary:
     target.parent.mkdir(parents=True, exist_ok=True)
-    return project_file(job, formats.open_file(shard, job.options), target)
+    source = formats.open_file(shard, job.options)
+    if job.backend == "auto":
+        backend = backends.for_host_data(job.projection._map, source.sparse, get_num_threads())
+        job = replace(job, backend=backend)
+    return project_file(job, source, target)
 
 
 def _on_worker(job: Job, shard: Path, target: Path) -> Summary:
     with limit_threads(1):  # Dask runs a task on every core already.
-        return _project(
-            replace(job, backend=backends.best()) if job.backend == "auto" else job, shard, target
-        )
+        return _project(job, shard, target)
 
 
 def run(job: Job, work: dict[Path, Path], scheduler: str | None) -> Iterator[Summary]:

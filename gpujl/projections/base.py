@@ -1,43 +1,48 @@
 """What all projections share."""
 
-from abc import ABC, abstractmethod
-from collections import deque
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any, ClassVar
-from weakref import WeakValueDictionary
+from typing import TYPE_CHECKING, Any, ClassVar, overload
 
 import numpy as np
 
-from gpujl import _checks, _storage
-from gpujl.backends import door
-from gpujl.backends.arrays import CHUNK, spans
-from gpujl.backends.operators import Operator
-from gpujl.projections.calls import Map, adapter
+from gpujl import _checks, _dispatch, _plans, _storage, maps
+from gpujl.arrays.layout import CHUNK, spans
+from gpujl.maps import LinearMap
 
-METHODS: dict[str, type["Projection"]] = {}
+if TYPE_CHECKING:
+    from gpujl._typing import Floats, HostInput, OwnKind
+
+METHODS: dict[str, type[Projection]] = {}
 MAX_OUT_DIM = 2**27  # Kernels hold offsets into 16 rows of output in 32 bits.
-
-# Equal projections share one operator and its tables. The latest few outlive their projections,
-# so that ``project`` and unpickled copies do not build them for every batch.
-_operators: WeakValueDictionary[tuple[Any, ...], Operator] = WeakValueDictionary()
-_latest: deque[Operator] = deque(maxlen=4)
 
 
 @dataclass(frozen=True)
-class Projection(ABC):
+class Projection:
     """A random ``out_dim`` x ``in_dim`` matrix A with E|Ax|^2 = |x|^2, defined by its fields.
+
+    It is a small immutable value that can be compared, hashed and pickled. This base class is for
+    annotations and ``isinstance``, not for subclassing.
 
     Parameters
     ----------
-    in_dim, out_dim
+    in_dim, out_dim : int
         The widths of the input and of the output.
-    seed
+    seed : int, default=0
         Any integer in [0, 2^64). One seed gives one matrix, on every back end, in every release.
+
+    Examples
+    --------
+    >>> isinstance(gpujl.FJLT(768, 256), gpujl.Projection)
+    True
     """
 
     method: ClassVar[str]
     _only_reduces: ClassVar[bool] = False
-    _operator: ClassVar[Operator]  # Set on each instance; no part of its value.
+    # These are set on each instance, and are no part of its value.
+    _map: ClassVar[LinearMap]
+    _adjoint_map: ClassVar[LinearMap]
 
     in_dim: int
     out_dim: int
@@ -49,47 +54,98 @@ class Projection(ABC):
             METHODS[cls.method] = cls
 
     def __post_init__(self) -> None:
-        in_dim, out_dim, seed = check(type(self), self.in_dim, self.out_dim, self.seed)
-        vars(self).update(in_dim=in_dim, out_dim=out_dim, seed=seed)
-        vars(self)["nnz"] = self._nnz()
-        value = tuple(self._fields().values())
-        if (operator := _operators.get(value)) is None:
-            operator = _operators[value] = self._define()
-            _latest.append(operator)
-        vars(self)["_operator"] = operator
+        if type(self) is Projection:
+            raise TypeError("Projection is a base class: take a method, such as gpujl.FJLT")
+        m = checked_map(type(self), self.in_dim, self.out_dim, self.seed)
+        m = m._replace(nnz=self._nnz(m._replace(nnz=vars(self).get("nnz"))))
+        vars(self).update(in_dim=m.in_dim, out_dim=m.out_dim, seed=m.seed, nnz=m.nnz)
+        vars(self).update(_map=m, _adjoint_map=maps.directed(m, True), _claim=_plans.claim(m))
 
-    def _nnz(self) -> int | None:
+    @staticmethod
+    def _nnz(m: LinearMap) -> int | None:
         """The checked or default ``nnz``, for the methods that have one."""
         return None
 
-    @abstractmethod
-    def _define(self) -> Operator:
-        """The matrix, in the terms of the back ends."""
-
     def _fields(self) -> dict[str, Any]:
-        return {"method": self.method} | {f.name: getattr(self, f.name) for f in fields(self)}
+        return {"method": self.method} | self.__getstate__()
 
+    @overload
+    def __call__(
+        self, x: OwnKind, *, out: OwnKind | None = ..., backend: str | None = ...
+    ) -> OwnKind: ...
+    @overload
+    def __call__(
+        self, x: HostInput, *, out: Floats | None = ..., backend: str | None = ...
+    ) -> Floats: ...
+    @overload
+    def __call__(self, x: object, *, out: object = ..., backend: str | None = ...) -> Any: ...
     def __call__(self, x: Any, *, out: Any = None, backend: str | None = None) -> Any:
-        """Project the last axis: (..., in_dim) to (..., out_dim).
+        """Project the last axis.
 
-        The result is the same kind of array as ``x``, on the same device; sparse input gives a
-        dense result. ``out`` receives it if given. ``backend`` forces a back end.
+        Parameters
+        ----------
+        x : array of shape (..., in_dim)
+            NumPy, CuPy, Numba, torch or Dask; dense or sparse; or a column of vectors.
+        out : array of shape (..., out_dim), optional
+            Receives the result.
+        backend : {"cpu", "cupy", "numba", "reference"}, optional
+            By default the work is done where ``x`` lies.
+
+        Returns
+        -------
+        array of shape (..., out_dim)
+            The same kind of array as ``x``, on the same device. Sparse input gives a dense result.
+
+        Examples
+        --------
+        >>> gpujl.SRHT(4, 1)(np.ones((2, 4), np.float32))
+        array([[-2.],
+               [-2.]], dtype=float32)
         """
-        return self._apply(x, False, out, backend)
+        return _dispatch.apply(self._map, x, out, backend)
 
+    @overload
+    def adjoint(
+        self, y: OwnKind, *, out: OwnKind | None = ..., backend: str | None = ...
+    ) -> OwnKind: ...
+    @overload
+    def adjoint(
+        self, y: HostInput, *, out: Floats | None = ..., backend: str | None = ...
+    ) -> Floats: ...
+    @overload
+    def adjoint(self, y: object, *, out: object = ..., backend: str | None = ...) -> Any: ...
     def adjoint(self, y: Any, *, out: Any = None, backend: str | None = None) -> Any:
-        """Apply the transpose: (..., out_dim) to (..., in_dim). It is not an inverse."""
-        return self._apply(y, True, out, backend)
+        """Apply the transpose. It is the inverse only of a square ``Rotation`` or ``Orthogonal``.
 
-    def _apply(self, x: Any, adjoint: bool, out: Any, backend: str | None) -> Any:
-        if (framework := adapter(x)) is not None:
-            m = Map(self.method, self.in_dim, self.out_dim, self.seed, self._nnz(), adjoint)
-            return framework._apply(m, x, out, backend)
-        operator = self._operator.transposed if adjoint else self._operator
-        return door.apply(operator, door.as_array(x), out, backend)
+        Parameters
+        ----------
+        y : array of shape (..., out_dim)
+        out, backend
+            As for calling the projection.
+
+        Returns
+        -------
+        array of shape (..., in_dim)
+
+        Examples
+        --------
+        >>> gpujl.FJLT(768, 256).adjoint(np.ones(256)).shape
+        (768,)
+        """
+        return _dispatch.apply(self._adjoint_map, y, out, backend)
 
     def matrix(self) -> np.ndarray:
-        """The float64 matrix of shape (out_dim, in_dim): ``p(x)`` is ``x @ p.matrix().T``."""
+        """Make the whole matrix: ``p(x)`` is ``x @ p.matrix().T``.
+
+        Returns
+        -------
+        ndarray of float64, of shape (out_dim, in_dim)
+
+        Examples
+        --------
+        >>> gpujl.SRHT(4, 1).matrix()
+        array([[-1., -1.,  1., -1.]])
+        """
         _checks.fits("the matrix", (self.out_dim, self.in_dim), 8)
         matrix = np.empty((self.out_dim, self.in_dim))
         for rows in spans(self.out_dim, CHUNK // self.out_dim):
@@ -97,7 +153,16 @@ class Projection(ABC):
         return matrix
 
     def save(self, path: _storage.PathLike) -> None:
-        """Write the projection as a few lines of JSON, for ``gpujl.load``."""
+        """Write the projection as a few lines of JSON, for ``gpujl.load``.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Examples
+        --------
+        >>> gpujl.FJLT(768, 256).save("projection.json")
+        """
         with _storage.whole_file(path) as file:
             file.write(to_bytes(self))
 
@@ -109,7 +174,7 @@ class Projection(ABC):
         self.__post_init__()
 
 
-def check(kind: type[Projection], in_dim: int, out_dim: int, seed: int) -> tuple[int, int, int]:
+def checked_map(kind: type[Projection], in_dim: int, out_dim: int, seed: int) -> LinearMap:
     in_dim = _checks.integer("in_dim", in_dim, 1)
     out_dim = _checks.integer("out_dim", out_dim, 1, MAX_OUT_DIM)
     if kind._only_reduces and out_dim > in_dim:
@@ -117,7 +182,7 @@ def check(kind: type[Projection], in_dim: int, out_dim: int, seed: int) -> tuple
             f"out_dim is {out_dim}, but {kind.method} cannot give more dimensions "
             f"than in_dim, {in_dim}"
         )
-    return in_dim, out_dim, _checks.seed(seed)
+    return LinearMap(kind.method, in_dim, out_dim, _checks.seed(seed))
 
 
 def method_named(method: object) -> type[Projection]:
@@ -151,6 +216,21 @@ def from_bytes(data: bytes, source: object) -> Projection:
 
 
 def load(path: _storage.PathLike) -> Projection:
-    """Read a projection written by ``save`` or by the ``gpujl project`` command."""
+    """Read a projection written by ``save`` or by the ``gpujl project`` command.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Projection
+
+    Examples
+    --------
+    >>> gpujl.FJLT(768, 256, seed=7).save("projection.json")
+    >>> gpujl.load("projection.json")
+    FJLT(in_dim=768, out_dim=256, seed=7, nnz=2)
+    """
     with open(path, "rb") as file:
         return from_bytes(file.read(2**20), path)

@@ -1,36 +1,44 @@
 """The transforms that need no object."""
 
-import math
-from typing import Any
+from __future__ import annotations
 
-from gpujl import _checks
-from gpujl._random import Stream, stream_key
-from gpujl.backends import door
-from gpujl.backends.operators import Hadamard, Operator, Signs
-from gpujl.projections.base import check, create, method_named
-from gpujl.projections.calls import Map, adapter, prepare
+from typing import TYPE_CHECKING, Any, overload
 
-TRANSFORMS = ("signs", "fwht", "unnormalized fwht")
+from gpujl import _checks, _dispatch
+from gpujl.maps import LinearMap
+from gpujl.projections.base import checked_map, method_named
 
-
-def operator_of(m: Map) -> Operator:
-    """The transforms are taken as they are: the adjoint of a signed one is two maps."""
-    if m.method not in TRANSFORMS:
-        operator = create(m.method, m.in_dim, m.out_dim, m.seed or 0, m.nnz)._operator
-        return operator.transposed if m.adjoint else operator
-    if m.method == "signs":
-        return Signs(in_dim=m.in_dim, out_dim=m.in_dim, key=stream_key(m.seed, Stream.SIGNS))
-    key = None if m.seed is None else stream_key(m.seed, Stream.SIGNS)
-    scale = 1 / math.sqrt(m.in_dim) if m.method == "fwht" else 1.0
-    return Hadamard(in_dim=m.in_dim, out_dim=m.in_dim, scale=scale, key=key)
+if TYPE_CHECKING:
+    from gpujl._typing import Floats, HostInput, OwnKind
 
 
-def _apply(m: Map, x: Any, out: Any, backend: str | None) -> Any:
-    if (framework := adapter(x)) is not None:
-        return framework._apply(m, x, out, backend)
-    return door.apply(operator_of(m), x, out, backend)
-
-
+@overload
+def fwht(
+    x: OwnKind,
+    *,
+    sign_seed: int | None = ...,
+    normalize: bool = ...,
+    out: OwnKind | None = ...,
+    backend: str | None = ...,
+) -> OwnKind: ...
+@overload
+def fwht(
+    x: HostInput,
+    *,
+    sign_seed: int | None = ...,
+    normalize: bool = ...,
+    out: Floats | None = ...,
+    backend: str | None = ...,
+) -> Floats: ...
+@overload
+def fwht(
+    x: object,
+    *,
+    sign_seed: int | None = ...,
+    normalize: bool = ...,
+    out: object = ...,
+    backend: str | None = ...,
+) -> Any: ...
 def fwht(
     x: Any,
     *,
@@ -41,33 +49,107 @@ def fwht(
 ) -> Any:
     """The Walsh-Hadamard transform of the last axis, in natural (Sylvester) order.
 
-    It is orthonormal, and so its own inverse, unless ``normalize=False``. ``out=x`` works in
-    place. ``sign_seed=s`` applies ``flip_signs(x, s)`` first, in the same pass.
+    Parameters
+    ----------
+    x : array of shape (..., width)
+        The width must be a power of two.
+    sign_seed : int, optional
+        Applies ``flip_signs(x, sign_seed)`` first, in the same pass.
+    normalize : bool, default=True
+        Makes the transform orthonormal, and so its own inverse.
+    out, backend
+        As for calling a projection. ``out=x`` works in place.
 
-    >>> fwht([1, 0, 1, 0, 0, 1, 1, 0], normalize=False).tolist()
+    Returns
+    -------
+    array of shape (..., width)
+
+    Examples
+    --------
+    >>> gpujl.fwht([1, 0, 1, 0, 0, 1, 1, 0], normalize=False).tolist()
     [4.0, 2.0, 0.0, -2.0, 0.0, 2.0, 0.0, 2.0]
     """
-    x, width = prepare(x)
+    x, width = _dispatch.measured(x)
     if width == 0 or width & (width - 1):
         raise ValueError(
             f"x has {width} columns, but fwht needs a power of two: pad it with zeros to "
             f"{1 << max(0, width - 1).bit_length()}, or use FJLT or SRHT, which take any width"
         )
     seed = None if sign_seed is None else _checks.seed(sign_seed, "sign_seed")
-    return _apply(
-        Map("fwht" if normalize else "unnormalized fwht", width, width, seed), x, out, backend
-    )
+    m = LinearMap("fwht" if normalize else "unnormalized fwht", width, width, seed)
+    return _dispatch.apply(m, x, out, backend)
 
 
+@overload
+def flip_signs(
+    x: OwnKind, seed: int, *, out: OwnKind | None = ..., backend: str | None = ...
+) -> OwnKind: ...
+@overload
+def flip_signs(
+    x: HostInput, seed: int, *, out: Floats | None = ..., backend: str | None = ...
+) -> Floats: ...
+@overload
+def flip_signs(x: object, seed: int, *, out: object = ..., backend: str | None = ...) -> Any: ...
 def flip_signs(x: Any, seed: int, *, out: Any = None, backend: str | None = None) -> Any:
-    """Multiply each column by a random sign: the ``D`` of FJLT and SRHT with that seed."""
-    x, width = prepare(x)
-    return _apply(Map("signs", width, width, _checks.seed(seed)), x, out, backend)
+    """Multiply each column by a random sign: the ``D`` of FJLT and SRHT with that seed.
+
+    Parameters
+    ----------
+    x : array of shape (..., width)
+    seed : int
+    out, backend
+        As for calling a projection. ``out=x`` works in place.
+
+    Returns
+    -------
+    array of shape (..., width)
+
+    Examples
+    --------
+    >>> gpujl.flip_signs([1, 2, 3, 4, 5], 0).tolist()
+    [-1.0, 2.0, 3.0, 4.0, -5.0]
+    """
+    x, width = _dispatch.measured(x)
+    return _dispatch.apply(LinearMap("signs", width, width, _checks.seed(seed)), x, out, backend)
 
 
+@overload
+def project(
+    x: OwnKind, out_dim: int, *, method: str = ..., seed: int = ..., backend: str | None = ...
+) -> OwnKind: ...
+@overload
+def project(
+    x: HostInput, out_dim: int, *, method: str = ..., seed: int = ..., backend: str | None = ...
+) -> Floats: ...
+@overload
+def project(
+    x: object, out_dim: int, *, method: str = ..., seed: int = ..., backend: str | None = ...
+) -> Any: ...
 def project(
     x: Any, out_dim: int, *, method: str = "fjlt", seed: int = 0, backend: str | None = None
 ) -> Any:
-    """Project the last axis of ``x`` to ``out_dim``. Equal arguments give the same matrix."""
-    x, width = prepare(x)
-    return _apply(Map(method, *check(method_named(method), width, out_dim, seed)), x, None, backend)
+    """Project the last axis of ``x``. Equal arguments give the same matrix.
+
+    Parameters
+    ----------
+    x : array of shape (..., in_dim)
+    out_dim : int
+    method : str, default="fjlt"
+        The ``method`` of a projection class, such as ``"sparse"`` or ``"gaussian"``.
+    seed : int, default=0
+    backend
+        As for calling a projection.
+
+    Returns
+    -------
+    array of shape (..., out_dim)
+
+    Examples
+    --------
+    >>> gpujl.project(np.ones((10, 768)), 256).shape
+    (10, 256)
+    """
+    x, width = _dispatch.measured(x)
+    return _dispatch.apply(
+        checked_map(method_named(method), width, out_dim, seed), x, None, backend
+    )

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from gpujl import _checks, backends
-from gpujl.backends import door, foreign
-from gpujl.backends.arrays import CHUNK, result_dtype, spans
+from gpujl import _checks, _execute
+from gpujl.arrays import Csr, as_array
+from gpujl.arrays.dtypes import result_dtype
+from gpujl.arrays.layout import CHUNK, spans
 from gpujl.quality.bounds import gaussian_error
 from gpujl.quality.neighbors import nearest
 from gpujl.quality.pairs import pair_products, relative_errors, sample_pairs
@@ -34,7 +35,14 @@ class Quantiles:
 
 @dataclass(frozen=True)
 class Audit:
-    """What ``audit`` found. Print it for a table."""
+    """What ``audit`` found. Print it for a table.
+
+    Examples
+    --------
+    >>> report = gpujl.audit(np.eye(3), np.eye(3))
+    >>> report.pairs, report.distance_error.worst
+    (3, 0.0)
+    """
 
     rows: int
     in_dim: int
@@ -84,13 +92,11 @@ def _on_host(x: Any, name: str) -> Any:
     if hasattr(x, "detach"):  # A torch tensor.
         x = x.detach().cpu()
         x = x.float() if x.element_size() == 2 else x
-    x = door.as_array(x)
-    if foreign.on_device(x):
-        x = backends.get(backends.best_gpu() or "cupy").download(x)
-    elif not isinstance(x, np.ndarray):
-        x = (
-            x.get() if foreign.on_device(getattr(x, "data", None)) and hasattr(x, "get") else x
-        ).tocsr()
+    x = _execute.to_host(as_array(x))
+    if isinstance(x, Csr):
+        from scipy.sparse import csr_array
+
+        x = csr_array((x.data, x.indices, x.indptr), (len(x), x.shape[-1]))
     result_dtype(x.dtype)
     if x.ndim < 2 or x.shape[-1] == 0:
         raise ValueError(f"{name} must hold rows of vectors, but has shape {x.shape}")
@@ -190,5 +196,22 @@ def audit(x: Any, y: Any, *, pairs: int = PAIRS, neighbors: int = 10, seed: int 
     Distances and cosines are measured on all pairs of rows if there are at most ``pairs``, else
     on that many drawn with ``seed``. Recall is that of the ``neighbors`` nearest rows by
     Euclidean distance, for up to 1000 query rows. Memory does not grow with the pairs' product.
+
+    Parameters
+    ----------
+    x, y : arrays of shape (rows, in_dim) and (rows, out_dim)
+    pairs : int, default=200000
+    neighbors : int, default=10
+    seed : int, default=0
+
+    Returns
+    -------
+    Audit
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).standard_normal((200, 768))
+    >>> gpujl.audit(x, gpujl.project(x, 256)).distance_error.median < 0.1
+    True
     """
     return compare(x, y, pairs, neighbors, seed)[0]

@@ -53,6 +53,22 @@ def min_dim(
     guarantee for any one vector. The fast methods get the Gaussian figure, which for them is
     measured, not proven. If the answer exceeds ``in_dim``, the error says what is achievable.
 
+    Parameters
+    ----------
+    n_points : int
+    eps : float
+    delta : float, default=0.01
+        The chance that any pair fails.
+    method : str, default="gaussian"
+    in_dim : int, optional
+        The width of the input, which tightens the bound for ``"orthogonal"``.
+
+    Returns
+    -------
+    int
+
+    Examples
+    --------
     >>> min_dim(1000, 0.1), min_dim(10**6, 0.1, method="orthogonal", in_dim=4096)
     (6460, 3106)
     """
@@ -95,6 +111,18 @@ def min_eps(
 ) -> float:
     """The inverse of ``min_dim``: the ``eps`` that ``out_dim`` buys, or ``inf`` if none below 1.
 
+    Parameters
+    ----------
+    n_points, out_dim : int
+    delta, method, in_dim
+        As for ``min_dim``.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
     >>> round(min_eps(1000, 6460), 4)
     0.1
     """

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpujl.backends.arrays import spans
+from gpujl.arrays.layout import spans
 from gpujl.quality.pairs import compact
 
 _BLOCK = 2**22

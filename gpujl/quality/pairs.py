@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpujl.backends.arrays import spans
+from gpujl.arrays.layout import spans
 
 _BLOCK = 2**18
 

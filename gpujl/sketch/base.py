@@ -16,7 +16,20 @@ _adding = threading.Lock()
 
 
 class Sketch(ABC):
-    """``size`` random linear measurements of the vector of each key's total delta."""
+    """``size`` random linear measurements of the vector of each key's total delta.
+
+    Parameters
+    ----------
+    size : int
+        The number of counters.
+    seed : int
+
+    Examples
+    --------
+    >>> a, b = TugOfWar(64).update("x", 5), TugOfWar(64).update("x", 2)
+    >>> isinstance(a, Sketch), (a - b).norm()
+    (True, 3.0)
+    """
 
     def __init_subclass__(cls) -> None:
         _KINDS.setdefault(cls.__name__, cls)
@@ -52,7 +65,23 @@ class Sketch(ABC):
         """The estimate of F_p, the sum of |total|^p: ``norm() ** p``."""
 
     def update(self, keys: Any, deltas: Any = 1) -> Self:
-        """Add ``deltas`` to the totals of ``keys``: 64-bit integers or strings, one or an array."""
+        """Add ``deltas`` to the totals of ``keys``: 64-bit integers or strings, one or an array.
+
+        Parameters
+        ----------
+        keys : int, str, bytes, or an array of them
+        deltas : float or array of the same shape, default=1
+
+        Returns
+        -------
+        Sketch
+            This one.
+
+        Examples
+        --------
+        >>> TugOfWar(64).update([7, 7], [5, -2]).norm()
+        3.0
+        """
         keys, deltas = words(keys), np.asarray(deltas)
         if deltas.dtype.kind not in "biuf":
             raise TypeError(f"deltas must be real numbers, not {deltas.dtype}")
@@ -120,7 +149,22 @@ class Sketch(ABC):
 
 
 def load(path: _storage.PathLike) -> Sketch:
-    """Read a sketch written by ``save``."""
+    """Read a sketch written by ``save``.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Sketch
+
+    Examples
+    --------
+    >>> TugOfWar(64).update("x", 3).save("sketch.json")
+    >>> gpujl.sketch.load("sketch.json").norm()
+    3.0
+    """
     with open(path, "rb") as file:
         saved = _storage.decode("sketch", file.read(), path)
     try:

@@ -56,6 +56,16 @@ class TugOfWar(_MedianOfMeans):
 
     Sums of integers are exact up to 2^53, so deletions and merges are too.
 
+    Parameters
+    ----------
+    size : int
+        The number of counters.
+    seed : int, default=0
+    groups : int, optional
+        The estimate is the median over so many groups of counters. By default, up to 5.
+
+    Examples
+    --------
     >>> TugOfWar(256).update(["a", "b", "a"], [3, 9, 1]).update("b", -9).norm()
     4.0
     """
@@ -71,7 +81,21 @@ class TugOfWar(_MedianOfMeans):
 
 
 class GaussianSketch(_MedianOfMeans):
-    """Each counter sums the deltas times standard normal entries, which are never stored."""
+    """Each counter sums the deltas times standard normal entries, which are never stored.
+
+    Parameters
+    ----------
+    size : int
+        The number of counters.
+    seed : int, default=0
+    groups : int, optional
+        The estimate is the median over so many groups of counters. By default, up to 5.
+
+    Examples
+    --------
+    >>> round(GaussianSketch(4096).update(["a", "b"], [3, 4]).norm())
+    5
+    """
 
     @staticmethod
     def _mean_fails(count: int, eps: float) -> float:

@@ -45,6 +45,18 @@ class StableSketch(Sketch):
     """Each counter sums the deltas times p-stable entries, for 0.1 <= p <= 2 (Indyk).
 
     A counter is then the p-norm of the totals times one draw of the law D_p.
+
+    Parameters
+    ----------
+    p : float
+    size : int
+        The number of counters.
+    seed : int, default=0
+
+    Examples
+    --------
+    >>> round(StableSketch(1, 4096).update(["a", "b"], [3, -4]).norm())
+    7
     """
 
     def __init__(self, p: float, size: int, *, seed: int = 0) -> None:

@@ -14,6 +14,7 @@ from types import SimpleNamespace
 from device import build, hooks
 
 ARCHS = (60, 70, 75, 80, 86, 89, 90, 120)
+IN_TESTS = (80, 75, 86, 89, 90, 120)  # cuda:0, cuda:1 and so on.
 library = None
 
 
@@ -83,6 +84,7 @@ def faults():
 def recorded(counting=False):
     """A list that holds, after the block, its launches, copies, allocations and waits."""
     calls = []
+    library.device_take_calls()
     with switched(recording=1, counting=counting):
         yield calls
     finish()

@@ -10,7 +10,7 @@ from pathlib import Path
 
 sys.path[0] = str(Path(__file__).parents[1])
 
-import device
+import device  # noqa: E402
 
 parser = argparse.ArgumentParser("python tests/device", description=__doc__)
 add = parser.add_argument

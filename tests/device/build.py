@@ -56,8 +56,13 @@ def driver():
     return _once("libcuda.so.1", link, lambda to: _gxx(*link, "-o", to))
 
 
-def cublas(soname, names):
-    """A library of that name, whose functions all answer "not supported"."""
-    code = "".join(f'extern "C" int {name}() {{ return 15; }}\n' for name in names)
+def placeholder(soname, names):
+    """A library of that name, whose functions answer "not supported".
+
+    Those that only make or fill in a descriptor succeed, so that a sparse matrix can exist.
+    """
+    code = "".join(
+        f'extern "C" int {name}() {{ return {15 * ("Mat" not in name)}; }}\n' for name in names
+    )
     link = "-shared", "-fPIC", f"-Wl,-soname,{soname}", "-Wl,--default-symver", "-xc++", "-"
     return _once(soname, (link, code), lambda to: _gxx(*link, "-o", to, code=code))

@@ -81,6 +81,7 @@ void copy(u64 to, u64 from, u64 size, void* handle, bool waits) {
   machine().record("copy", u64(handle), size);
   if (pageable_to || pageable_from) stream.refuse_if_captured("a copy of pageable memory");
   stream.put([=] {
+    device_milliseconds += 1;
     if (!pageable_to) checked(to, size);
     if (!pageable_from) checked(from, size);
     memmove(reinterpret_cast<void*>(to), pageable_from ? staged->data() : bytes, size);
@@ -89,7 +90,7 @@ void copy(u64 to, u64 from, u64 size, void* handle, bool waits) {
 }
 
 void set_bytes(u64 to, u8 value, u64 size, void* stream) {
-  if (size) stream_of(stream).put([=] { checked(to, size), memset(reinterpret_cast<void*>(to), value, size); });
+  if (size) stream_of(stream).put([=] { device_milliseconds += 1, checked(to, size), memset(reinterpret_cast<void*>(to), value, size); });
 }
 
 std::string describe(const Launch& launch, u64 stream, const Counts& counts) {
@@ -243,6 +244,7 @@ API(cuStreamQuery, (void* stream), stream_of(stream).synchronise())
 API(cuStreamWaitEvent, (void* stream, Event* event, u32), event->make_wait(stream_of(stream)))
 API(cuEventCreate, (Event** event, u32), *event = new Event)
 API(cuEventDestroy, (Event* event), delete event)
+REVISED(cuEventDestroy)
 API(cuEventRecord, (Event* event, void* stream), event->record(stream_of(stream)))
 API(cuEventSynchronize, (Event* event), machine().record("wait", u64(event->stream)), event->synchronise())
 API(cuEventQuery, (Event* event), {  // Only a caller that insists gets the work done.

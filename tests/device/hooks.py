@@ -40,12 +40,14 @@ def _redirect_runtime(library, module):
             protect(ctypes.c_void_p(page), 2 * mmap.PAGESIZE, 7)
             ctypes.memmove(base + offset, code, len(code))
 
-    # The products are in cublas.cpp, which is found first. The loader needs the other names too.
-    binding = next(Path(module.__file__).parents[1].glob("libs/cublas.*.so"))
-    needed = re.findall(r"U (cublas\w+)@+(\S+)", _symbols("-D", binding))
-    soname = needed[0][1]
-    ctypes.CDLL(str(build.cublas(soname, [name for name, _ in needed])))
-    ctypes.CDLL(str(build.cublas(soname.replace("cublas", "cublasLt"), [])))
+    # cuBLAS's products are in cublas.cpp, which is found first. CuPy loads only if the rest of it,
+    # and all of cuSPARSE, exist by name.
+    for prefix in "cublas", "cusparse":
+        binding = next(Path(module.__file__).parents[1].glob(f"libs/{prefix}.*.so"))
+        needed = re.findall(rf"U ({prefix}\w+)@+(\S+)", _symbols("-D", binding))
+        soname, names = needed[0][1], [name for name, _ in needed]
+        for name in {soname, soname.replace("cublas", "cublasLt")}:
+            ctypes.CDLL(str(build.placeholder(name, names)))
 
 
 def _offer_ptx(library, module):

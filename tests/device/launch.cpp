@@ -134,6 +134,7 @@ void Launch::run() {
       fill(w, special(3 + axis), block[axis]), fill(w, special(9 + axis), grid[axis]);
     }
     for (u32 l = 0; l < kLanes; ++l) w.lanes<u32>(special(12))[l] = l;
+    fill(w, special(14), dynamic_shared);
   }
 
   const i64 blocks = i64(grid[0]) * grid[1] * grid[2];

@@ -59,7 +59,7 @@ struct Instruction {
 // The first registers of every program.
 constexpr const char* kSpecialRegisters[] = {
   "%tid.x", "%tid.y", "%tid.z", "%ntid.x", "%ntid.y", "%ntid.z", "%ctaid.x", "%ctaid.y", "%ctaid.z",
-  "%nctaid.x", "%nctaid.y", "%nctaid.z", "%laneid", "carry"};
+  "%nctaid.x", "%nctaid.y", "%nctaid.z", "%laneid", "carry", "%dynamic_smem_size"};
 constexpr u32 kCarry = 13 * 4 * kLanes;
 
 struct Program {

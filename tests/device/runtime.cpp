@@ -93,6 +93,7 @@ int cudaGetDeviceCount(int* count) {
 
 int cudaGetDeviceProperties(char* properties, int device) {
   memset(properties, 0, 1000);  // Of more than that, the name comes first.
+  *reinterpret_cast<int*>(properties + 308) = kLanes;  // warpSize
   return driver("cuDeviceGetName", properties, 256, device);
 }
 int cudaGetDeviceProperties_v2(char* properties, int device) { return cudaGetDeviceProperties(properties, device); }

@@ -39,7 +39,7 @@ struct Event {
   Stream* stream = nullptr;
   u64 position = 0;
   std::shared_ptr<Capture> capture;
-  std::shared_ptr<double> time;  // A clock that each kernel advances by 1 ms, so that tests can tell.
+  std::shared_ptr<double> time;  // A clock that each piece of work advances by 1 ms, so that tests can tell.
   int polls = 0;
 
   void record(Stream& on);

@@ -1,11 +1,9 @@
 """The ``cpu`` back end: fused Numba kernels on explicit vectors, run by a pool of threads."""
 
-from gpujl.backends.cpu.entries import dense, dense_csr
-from gpujl.backends.cpu.hadamard import hadamard, signs
-from gpujl.backends.cpu.hashed import hashed
-from gpujl.backends.cpu.hashing import hashed_csr
-from gpujl.backends.cpu.sampled import sampled
-
-dense_adjoint = dense
-hashed_adjoint = hashed
-sampled_adjoint = sampled
+from gpujl.backends.cpu.dense import plan_dense, plan_dense_csr
+from gpujl.backends.cpu.densify import densify
+from gpujl.backends.cpu.fjlt import plan_fjlt
+from gpujl.backends.cpu.fwht import plan_fwht
+from gpujl.backends.cpu.signs import plan_signs
+from gpujl.backends.cpu.sparse_jl import plan_sparse_jl
+from gpujl.backends.cpu.sparse_jl_csr import plan_sparse_jl_csr

@@ -71,9 +71,18 @@ def _leaves(whole_rows: bool) -> Any:
 
     @intrinsic
     def leaves(
-        _: Any, src: Any, src_step: Any, dst: Any, dst_step: Any, count: Any, radix: Any,
-        signs: Any, scale: Any, ahead: Any, pace: Any,
-    ) -> Any:  # fmt: skip
+        _: Any,
+        src: Any,
+        src_step: Any,
+        dst: Any,
+        dst_step: Any,
+        count: Any,
+        radix: Any,
+        signs: Any,
+        scale: Any,
+        ahead: Any,
+        pace: Any,
+    ) -> Any:
         def emit(b: Any, *values: Any) -> None:
             source, src_step, target, dst_step, count, radix, bits, factor, ahead, pace = values
             v = Vectors(b, src.dtype)
@@ -109,9 +118,16 @@ def _sweep(above_leaves: bool) -> Any:
 
     @intrinsic
     def sweep(
-        _: Any, src: Any, dst: Any, stride: Any, count: Any, radix: Any,
-        scale: Any, ahead: Any, pace: Any,
-    ) -> Any:  # fmt: skip
+        _: Any,
+        src: Any,
+        dst: Any,
+        stride: Any,
+        count: Any,
+        radix: Any,
+        scale: Any,
+        ahead: Any,
+        pace: Any,
+    ) -> Any:
         def emit(b: Any, *values: Any) -> None:
             source, target, stride, count, radix, factor, ahead, pace = values
             v = Vectors(b, src.dtype)
@@ -178,9 +194,16 @@ def _padded(src: Pointer, valid: int, size: int, spare: Pointer) -> Pointer:
 
 @inlined
 def transform(
-    src: Pointer, valid: int, bits: int, signs: Pointer, work: Pointer, stop: int,
-    spare: Pointer, ahead: int, pace: int,
-) -> int:  # fmt: skip
+    src: Pointer,
+    valid: int,
+    bits: int,
+    signs: Pointer,
+    work: Pointer,
+    stop: int,
+    spare: Pointer,
+    ahead: int,
+    pace: int,
+) -> int:
     """``work = H D src`` on ``2**bits`` points, a vector or more. ``src`` is zero from ``valid``.
 
     Stages from ``stop`` on are left out. Returns ``ahead``, advanced by the prefetching.

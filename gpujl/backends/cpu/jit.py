@@ -1,27 +1,27 @@
-"""Compiling kernels on first use, and keeping them on disk."""
+"""Compiling kernels on first use, and handing them their arguments."""
 
-import hashlib
 import os
-from collections.abc import Callable
-from pathlib import Path
+import pickle
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
-from numba import types
-from numba.core.caching import FunctionCache
+from numba import config, types
+from numba.core import serialize
+from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
-from numba.extending import register_jitable
+from numba.extending import NativeValue, models, register_jitable, register_model, unbox
 
 from gpujl import _random
+from gpujl.backends.cpu import disk_cache
 
-# Kernels allocate nothing, so they do without reference counts.
+# Kernels hold no arrays of their own, so they do without reference counts.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-
-# Numba notices changes to a kernel's own file only, and kernels draw on their neighbours.
-_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(_random.__file__)]
-_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
 
 # Numba has no 16-bit floats on the CPU. They travel as integers, told apart by signedness.
 FLOAT16, BFLOAT16 = types.uint16, types.int16
@@ -38,65 +38,120 @@ inlined = register_jitable(forceinline=True, **_OPTIONS)
 mix = inlined(_random.mix)
 
 
-class Kernel:
-    """A function compiled once for each pair of element types, whatever the strides.
+class Packed(int):
+    """A NamedTuple of arguments, laid out once for a plan, and passed as its address.
 
-    The first two arguments are arrays, whose types must decide those of the others.
+    The kernel sees the same tuple, with each array as a pointer to its first element.
+    """
+
+    values: Any
+    memory: np.ndarray
+
+
+def packed(values: Any) -> Packed:
+    memory = np.zeros(len(values), np.uint64)
+    for i, value in enumerate(values):
+        if isinstance(value, np.ndarray):
+            memory[i] = value.ctypes.data
+        else:
+            memory.view(_numba_type(value).name)[i] = value
+    result = Packed(memory.ctypes.data)
+    result.values, result.memory = values, memory
+    return result
+
+
+class _PackedType(types.NamedTuple):
+    pass
+
+
+register_model(_PackedType)(models.TupleModel)
+
+
+@unbox(_PackedType)
+def _unbox_packed(kind: Any, address: Any, c: Any) -> Any:
+    pointer = c.context.get_value_type(kind).as_pointer()
+    return NativeValue(c.builder.load(c.builder.bitcast(c.pyapi.long_as_voidptr(address), pointer)))
+
+
+def _element_type(dtype: np.dtype) -> Any:
+    return {"float16": FLOAT16, "bfloat16": BFLOAT16}.get(dtype.name) or numba.from_dtype(dtype)
+
+
+def _numba_type(value: Any) -> Any:
+    if isinstance(value, Packed):
+        fields = [
+            types.CPointer(_element_type(v.dtype)) if isinstance(v, np.ndarray) else _numba_type(v)
+            for v in value.values
+        ]
+        return _PackedType(fields, type(value.values))
+    if isinstance(value, np.ndarray):
+        return types.Array(_element_type(value.dtype), value.ndim, "A")
+    return types.int64 if isinstance(value, int) else numba.typeof(value)
+
+
+@contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """Kernels are made of LLVM intrinsics, and mean nothing as Python: NUMBA_DISABLE_JIT, which
+    coverage runs set, cannot apply to them."""
+    config.reload_config()
+    disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
+    try:
+        yield
+    finally:
+        config.DISABLE_JIT = disabled
+
+
+class Kernel:
+    """A function ``f(arguments, x, out, ...)``, compiled once for each pair of element types.
+
+    The types of the two arrays, whatever their strides, must decide those of everything else.
     Integers arrive as int64, except that ``np.uint64`` stays unsigned.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        function.__qualname__ += "_" + _DIGEST
         self._function = function
-        self._keep: list[Any] = []  # The owners of the machine code.
-        self._compiled: dict[tuple[Any, ...], Callable[..., Any]] = {}
+        self._compiled: dict[tuple[np.dtype, np.dtype], Any] = {}
 
     def __call__(self, *args: Any) -> Any:
-        key = args[0].dtype, args[1].dtype
-        if (compiled := self._compiled.get(key)) is None:
-            compiled = self._compiled[key] = self._compile(args)
-        return compiled(*args)
+        return self.entry(*args)(*args)
 
-    def _compile(self, args: tuple[Any, ...]) -> Callable[..., Any]:
-        signature = tuple(map(_numba_type, args))
-        with global_compiler_lock:
-            try:
-                self._keep.append(result := _load(self._function, signature))
-                entry = result.entry_point
-            except Exception:
-                entry = self._build(signature)
-        views = {
-            i: np.dtype(signature[i].dtype.name)
-            for i, a in enumerate(args)
-            if type(a) is np.ndarray and a.itemsize == 2
-        }
-        if not views:
-            return entry
-        return lambda *args: entry(
-            *[a.view(views[i]) if i in views else a for i, a in enumerate(args)]
-        )
+    def entry(self, *args: Any) -> Callable[..., Any]:
+        """The machine code for such arguments. It checks nothing."""
+        key = args[1].dtype, args[2].dtype
+        if key not in self._compiled:
+            with global_compiler_lock:
+                if key not in self._compiled:
+                    self._compiled[key] = self._load(tuple(map(_numba_type, args)))
+        return self._compiled[key].entry_point
 
-    def _build(self, signature: tuple[Any, ...]) -> Callable[..., Any]:
-        try:
-            dispatcher = numba.njit(nogil=True, cache=True, **_OPTIONS)(self._function)
-            entry = dispatcher.compile(signature)
-        except Exception:  # No folder is writable, the disk is full, or the cache is damaged.
-            dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)
-            entry = dispatcher.compile(signature)
-        self._keep.append(dispatcher)
-        return entry
+    def _load(self, signature: tuple[Any, ...]) -> Any:
+        """Loading a kernel this way spares the import of Numba's compiler, and with it SciPy."""
+        context, function = cpu_target.target_context, self._function
+        name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        key = str(signature), context.codegen().magic_tuple(), numba.__version__, sys.version
+        if saved := disk_cache.load(name, key):
+            with suppress(Exception):  # These calls are private to Numba; compiling is not.
+                return CompileResult._rebuild(context, *pickle.loads(saved))
+        with _jit_enabled():
+            dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+            dispatcher.compile(signature)
+        _dispatchers.append(dispatcher)
+        result = dispatcher.overloads[signature]
+        with suppress(Exception):
+            disk_cache.save(name, key, serialize.dumps(result._reduce()))
+        return result
 
 
-def _load(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
-    """A cached kernel, or None. Numba's public way first imports its whole compiler, and SciPy,
-    which doubles the start-up time; it remains the fallback should this private call change."""
-    return FunctionCache(function)._load_overload(signature, cpu_target.target_context)
+_dispatchers: list[Any] = []  # They own the machine code.
 
 
-def _numba_type(value: Any) -> Any:
-    if type(value) is not np.ndarray:
-        return types.int64 if isinstance(value, int) else numba.typeof(value)
-    halves = {"float16": FLOAT16, "bfloat16": BFLOAT16}
-    return types.Array(
-        halves.get(value.dtype.name) or numba.from_dtype(value.dtype), value.ndim, "A"
-    )
+class Bound(dict[np.dtype, Callable[[np.ndarray, np.ndarray, int], object]]):
+    """A kernel ``f(arguments, x, out, first column)`` with its arguments, by the result type."""
+
+    def __init__(self, kernel: Kernel, dtype: np.dtype, arguments: tuple[Any, ...]) -> None:
+        self.kernel, self.dtype, self.arguments = kernel, dtype, packed(arguments)
+
+    def __missing__(self, gives: np.dtype) -> Callable[[np.ndarray, np.ndarray, int], object]:
+        like = np.empty((1, 1), self.dtype), np.empty((1, 1), gives)
+        self[gives] = partial(self.kernel.entry(self.arguments, *like, 0), self.arguments)
+        return self[gives]

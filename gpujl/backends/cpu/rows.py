@@ -12,6 +12,9 @@ from gpujl.backends.cpu.simd import (
     lanes,
     move,
     pointer_like,
+    pointer_to,
+    raw_free,
+    raw_malloc,
     start,
 )
 
@@ -31,16 +34,34 @@ def row_step(a: np.ndarray) -> int:
 
 
 @inlined
-def aligned(scratch: np.ndarray) -> Pointer:
-    """The first cache line of ``scratch``."""
-    return pointer_like(start(scratch), (address(start(scratch)) + 63) & -64)
+def allocate(like: np.ndarray, count: int) -> Pointer:
+    """Scratch from a cache line on: SPARE elements, then ``count``, of the type of the sums."""
+    memory = raw_malloc(start(like), (count + SPARE) * max(4, itemsize(start(like))) + 64)
+    if address(memory) == 0:
+        raise MemoryError("there is no memory for a kernel's scratch")
+    scratch = pointer_like(memory, (address(memory) + 64) & -64)
+    pointer_to(np.int64, scratch)[-1] = address(memory)
+    return scratch
 
 
 @inlined
-def fill_signs(bits: Pointer, key: np.uint64, first: int, count: int) -> None:
+def release(scratch: Pointer) -> None:
+    raw_free(pointer_to(np.int64, scratch)[-1])
+
+
+@inlined
+def sign_room(width: int) -> int:
+    """The elements of scratch that the signs of so many columns take, in whole cache lines."""
+    return (width + SPARE >> 9) + 1 << 4
+
+
+@inlined
+def fill_signs(room: Pointer, key: np.uint64, first: int, count: int) -> Pointer:
     """The sign bits of ``count`` columns from ``first``, a multiple of 64."""
+    bits = pointer_to(np.uint64, room)
     for i in range((count + 63) >> 6):
         bits[i] = mix(key, np.uint64((first >> 6) + i))
+    return bits
 
 
 @helper

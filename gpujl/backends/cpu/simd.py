@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from gpujl.backends.cpu.vectors import I64, VECTOR_BYTES, Vectors, lane_count
+from gpujl.backends.cpu.vectors import I8, I64, VECTOR_BYTES, Vectors, lane_count, sum_type
 
 Pointer = Any  # A typed address: ``p[i]`` works, with no bounds and no negative wrapping.
 Emit = Callable[..., Any]
@@ -75,6 +76,38 @@ def clear(_: Any, p: Any, count: Any) -> Any:
         cgutils.memset(b, target, b.mul(count, I64(p.dtype.bitwidth // 8)), 0)
 
     return typed(types.void, (p, count), emit)
+
+
+@intrinsic
+def raw_malloc(_: Any, like: Any, size: Any) -> Any:
+    """``size`` bytes, as a pointer to the type in which ``like``'s elements are summed."""
+    result = types.CPointer(sum_type(like.dtype))
+
+    def emit(b: Any, _: Any, size: Any) -> Any:
+        v = Vectors(b, like.dtype)
+        return b.bitcast(v.call("PyMem_RawMalloc", I8.as_pointer(), size), v.scalar.as_pointer())
+
+    return typed(result, (like, size), emit)
+
+
+@intrinsic
+def raw_free(_: Any, location: Any) -> Any:
+    def emit(b: Any, location: Any) -> None:
+        pointer = b.inttoptr(location, I8.as_pointer())
+        Vectors(b, types.float32).call("PyMem_RawFree", ir.VoidType(), pointer)
+
+    return typed(types.void, (location,), emit)
+
+
+@intrinsic
+def pointer_to(_: Any, kind: Any, p: Any) -> Any:
+    """``p`` as a pointer to a NumPy scalar type."""
+    result = types.CPointer(kind.instance_type)
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[1], context.get_value_type(result))
+
+    return result(kind, p), codegen
 
 
 @intrinsic
@@ -170,9 +203,16 @@ def add_gathered(_: Any, src: Any, places: Any, weights: Any, dst: Any) -> Any:
 
 @intrinsic
 def sum_vectors(
-    _: Any, src: Any, places: Any, weights: Any, count: Any, dst: Any, homes: Any,
-    ahead: Any, pace: Any,
-) -> Any:  # fmt: skip
+    _: Any,
+    src: Any,
+    places: Any,
+    weights: Any,
+    count: Any,
+    dst: Any,
+    homes: Any,
+    ahead: Any,
+    pace: Any,
+) -> Any:
     """Vector ``dst[homes[j]]`` is the sum over t of ``weights[t, j] * src[places[t, j]]``.
 
     Each place, a uint32, is the first element of a vector. The tables have ``count`` rows of 16.

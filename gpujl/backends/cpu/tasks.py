@@ -5,23 +5,25 @@ from collections.abc import Callable
 import numpy as np
 
 from gpujl._threads import run_tasks
-from gpujl.backends.arrays import spans, sum_dtype
-from gpujl.backends.cpu.jit import Kernel
-from gpujl.backends.cpu.rows import SPARE, row, row_step
+from gpujl.arrays.dtypes import sum_dtype
+from gpujl.arrays.layout import spans
+from gpujl.backends.cpu.jit import Bound, Kernel
+from gpujl.backends.cpu.rows import row, row_step
 from gpujl.backends.cpu.simd import at, lanes, transpose
+from gpujl.backends.protocol import Run
+from gpujl.maps import LinearMap
 
 TASK = 2**21  # Elements in a task: far more work than waking a thread, far less than a batch.
 _SMALL_TASK = 2**18  # Twice this, over the weight, must not exceed any segment.
 _COPIED = 2**17  # Elements copied at a time, so that the copy stays in cache.
 ROW_GROUP = 16  # A multiple of every vector's length.
 
+_PLAIN = 0x101  # NumPy's flags for C order and for alignment.
+
 # kernel(x, out, first column of the segment)
-Apply = Callable[[np.ndarray, np.ndarray, int], None]
-
-
-def scratch(count: int, dtype: np.dtype) -> np.ndarray:
-    """Room for ``count`` sums, after the spare elements and the move to a cache line."""
-    return np.empty(count + SPARE + 16, sum_dtype(dtype))
+Apply = Callable[[np.ndarray, np.ndarray, int], object]
+# Cuts a batch into tasks: split(apply, x, out, columns in a segment, work per element).
+Split = Callable[[Apply, np.ndarray, np.ndarray, int, int], None]
 
 
 def row_tasks(rows: int, cost: int, group: int = 1) -> list[slice]:
@@ -38,7 +40,7 @@ def ready(a: np.ndarray, dtype: np.dtype) -> bool:
 
 
 @Kernel
-def _copy_transposed(src: np.ndarray, dst: np.ndarray) -> None:
+def _copy_transposed(_: int, src: np.ndarray, dst: np.ndarray) -> None:
     """``dst = src.T``, for arrays of at least a vector each way. Last squares overlap."""
     n, height, width = lanes(row(src, 0)), src.shape[0], src.shape[1]
     for i in range(0, height, n):
@@ -53,7 +55,7 @@ def assign(dst: np.ndarray, src: np.ndarray) -> None:
     if min(src.shape) >= ROW_GROUP:
         for a, b in (src.T, dst), (src, dst.T):
             if dst.dtype.isnative and ready(a, dst.dtype) and ready(b, dst.dtype):
-                return _copy_transposed(a, b)
+                return _copy_transposed(0, a, b)
     with np.errstate(over="ignore"):
         dst[...] = src
 
@@ -62,7 +64,8 @@ def _staged(apply: Apply, x: np.ndarray, out: np.ndarray, first: int, dtype: np.
     """Apply a kernel, through small copies of whichever array it cannot address."""
     direct_in, direct_out = ready(x, dtype), ready(out, out.dtype)
     if direct_in and direct_out:
-        return apply(x, out, first)
+        apply(x, out, first)
+        return
     width = max(x.shape[1], out.shape[1])
     step = max(_COPIED // width // ROW_GROUP * ROW_GROUP, min(4 * ROW_GROUP, TASK // width))
     for rows in spans(len(x), step):
@@ -76,18 +79,13 @@ def _staged(apply: Apply, x: np.ndarray, out: np.ndarray, first: int, dtype: np.
             assign(out[rows], target)
 
 
-def _is_small(x: np.ndarray, out: np.ndarray, weight: int = 1) -> bool:
-    """Whether it is less than any segment, and too little to share among threads."""
-    return x.size * weight < 2 * _SMALL_TASK > out.size * weight
-
-
-def run(
+def _run(
     apply: Apply,
     x: np.ndarray,
     out: np.ndarray,
     segment: int,
     views: Callable[[slice], tuple[np.ndarray, np.ndarray]],
-    weight: int = 1,
+    weight: int,
 ) -> None:
     """Run a kernel on each run of rows of ``views(columns)``, for each segment of columns.
 
@@ -106,31 +104,20 @@ def run(
     run_tasks(work, [(rows, columns) for rows in runs for columns in spans(width, segment)])
 
 
-def run_mapping(apply: Apply, x: np.ndarray, out: np.ndarray, segment: int) -> None:
+def mapping(apply: Apply, x: np.ndarray, out: np.ndarray, segment: int, weight: int = 1) -> None:
     """Each segment of the input gives the same segment of the output."""
-    if _is_small(x, out):
-        return _staged(apply, x, out, 0, out.dtype)
-    run(apply, x, out, segment, lambda columns: (x[:, columns], out[:, columns]))
+    _run(apply, x, out, segment, lambda columns: (x[:, columns], out[:, columns]), weight)
 
 
-def run_spreading(
-    apply: Apply, y: np.ndarray, out: np.ndarray, segment: int, weight: int = 1
-) -> None:
+def spreading(apply: Apply, y: np.ndarray, out: np.ndarray, segment: int, weight: int) -> None:
     """The whole input gives each segment of the output."""
-    if _is_small(y, out, weight):
-        return _staged(apply, y, out, 0, out.dtype)
-    segment = max(segment, y.shape[1])
-    run(apply, y, out, segment, lambda columns: (y, out[:, columns]), weight)
+    _run(apply, y, out, max(segment, y.shape[1]), lambda columns: (y, out[:, columns]), weight)
 
 
-def run_summing(
-    apply: Apply, x: np.ndarray, out: np.ndarray, segment: int, weight: int = 1
-) -> None:
+def summing(apply: Apply, x: np.ndarray, out: np.ndarray, segment: int, weight: int) -> None:
     """Each segment of the input gives a term of the output. Terms are added in order."""
-    if _is_small(x, out, weight):
-        return _staged(apply, x, out, 0, out.dtype)
     if x.shape[1] <= segment:
-        return run(apply, x, out, max(segment, out.shape[1]), lambda _: (x, out), weight)
+        return _run(apply, x, out, max(segment, out.shape[1]), lambda _: (x, out), weight)
     count = -(-x.shape[1] // segment)
     for rows in spans(len(x), 8 * TASK // (count * out.shape[1])):
         _sum_segments(apply, x[rows], out[rows], segment, count, weight)
@@ -140,8 +127,36 @@ def _sum_segments(
     apply: Apply, x: np.ndarray, out: np.ndarray, segment: int, count: int, weight: int
 ) -> None:
     terms = np.empty((count, *out.shape), sum_dtype(out.dtype))
-    run(apply, x, out, segment, lambda part: (x[:, part], terms[part.start // segment]), weight)
+    _run(apply, x, out, segment, lambda part: (x[:, part], terms[part.start // segment]), weight)
     with np.errstate(over="ignore", invalid="ignore"):
         for term in terms[1:]:
             terms[0] += term
         out[...] = terms[0]
+
+
+def plan(
+    m: LinearMap,
+    given: np.dtype,
+    kernel: Bound,
+    split: Split,
+    segment: int,
+    weight: int = 1,
+    lone: Bound | None = None,
+    most_lone: int = 0,
+) -> Run[np.ndarray]:
+    """``lone`` gives the same bits as ``kernel``, and is faster on up to ``most_lone`` rows."""
+    dtype, few = kernel.dtype, kernel if lone is None else lone
+    # So many rows are less than any segment, and too little to share among threads.
+    small = (2 * _SMALL_TASK - 1) // (weight * max(m.in_dim, m.out_dim)) if given == dtype else 0
+
+    def apply(x: np.ndarray, out: np.ndarray, first: int) -> None:
+        (few if len(x) <= most_lone else kernel)[out.dtype](x, out, first)
+
+    def run(x: np.ndarray, out: np.ndarray) -> None:
+        rows = len(x)
+        if rows <= small and x.flags.num & out.flags.num & _PLAIN == _PLAIN:
+            (few if rows <= most_lone else kernel)[dtype](x, out, 0)
+        else:
+            split(apply, x, out, segment, weight)
+
+    return run

@@ -1,24 +1,22 @@
-"""The ``cupy`` back end: the CUDA C++ in ``kernels/``, compiled by NVRTC on first use."""
+"""The ``cupy`` back end: the CUDA C++ in ``kernels/``, compiled by NVRTC on first use.
 
-from gpujl.backends.arrays import Array
-from gpujl.backends.cupy.dense import dense, dense_csr, densify
-from gpujl.backends.cupy.driver import (
-    address,
-    check,
+Each module launches the kernels of its own name.
+"""
+
+from gpujl.backends.cupy.dense import plan_dense, plan_dense_csr
+from gpujl.backends.cupy.densify import densify
+from gpujl.backends.cupy.fjlt import plan_fjlt
+from gpujl.backends.cupy.fwht import plan_fwht
+from gpujl.backends.cupy.launch import check
+from gpujl.backends.cupy.library import (
+    allocate,
+    copy,
+    current_device,
     device_name,
     download,
     empty,
-    entered,
-    seconds,
     upload,
 )
-from gpujl.backends.cupy.hadamard import hadamard, signs
-from gpujl.backends.cupy.hashed import hashed, hashed_adjoint, hashed_csr
-from gpujl.backends.cupy.sampled import sampled, sampled_adjoint
-from gpujl.backends.cupy.staging import from_host
-
-dense_adjoint = dense
-
-
-def copy(a: Array) -> Array:
-    return a.copy()
+from gpujl.backends.cupy.signs import plan_signs
+from gpujl.backends.cupy.sparse_jl import plan_sparse_jl, plan_sparse_jl_csr
+from gpujl.backends.cupy.transfer import from_host

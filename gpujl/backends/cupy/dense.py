@@ -1,54 +1,73 @@
-"""Dense matrices through cuBLAS: launchers of dense_block.cu, dense_csr.cu and densify.cu."""
+"""Dense matrices: their entries from a kernel, and their products from cuBLAS or matmul.cu."""
 
-from typing import Any, get_args
+from functools import cache
+from typing import Any
 
+import cupy
 import numpy as np
 
-from gpujl.backends import blocks
-from gpujl.backends.arrays import Array, Csr, spans
-from gpujl.backends.cupy import driver
-from gpujl.backends.cupy.sources import Variant
-from gpujl.backends.cupy.staging import csr_arguments
-from gpujl.backends.cupy.tuning import THREADS
-from gpujl.backends.operators import Dense, Distribution
+from gpujl.arrays import Csr, DeviceView
+from gpujl.arrays.dtypes import FLOAT32, FLOAT64, result_dtype
+from gpujl.backends import dense as products
+from gpujl.backends.cuda import dense as steps
+from gpujl.backends.cuda import memory, staging
+from gpujl.backends.cupy import library
+from gpujl.backends.cupy.launch import Launch, blocks_for
+from gpujl.backends.cupy.sources import variant
+from gpujl.backends.protocol import Run, RunCsr
+from gpujl.maps import LinearMap
+
+_SIDE = 64  # Of the outputs that a block of matmul.cu owns.
+_FACTORS = {dtype: np.array([0, 1], dtype) for dtype in (FLOAT32, FLOAT64)}
 
 
-def _launch(variant: Variant, items: int, *args: Any) -> None:
-    driver.launch(variant, -(-items // THREADS), THREADS, 0, *args)
+def _fill(m: LinearMap, first: int, block: DeviceView) -> None:
+    launch = Launch(variant("dense", Y=block.dtype), first=first, **steps.matrix_arguments(m))
+    launch(blocks_for(len(block) * m.out_dim), block, block)
 
 
-def _matrix(op: Dense) -> tuple[np.int32, np.int32, np.uint64]:
-    return np.int32(op.out_dim), np.int32(get_args(Distribution).index(op.distribution)), op.key
+@cache
+def _cublas() -> Any:
+    try:
+        from cupy_backends.cuda.libs import cublas
+    except ImportError:
+        return None
+    return cublas
 
 
-def _block(op: Dense, columns: slice, dtype: np.dtype) -> Array:
-    block = driver.cupy.empty((columns.stop - columns.start, op.out_dim), dtype)
-    variant = Variant("dense_block", (dtype,))
-    _launch(variant, block.size, block, columns.start, block.shape[0], *_matrix(op))
-    return block
+def _leading(a: DeviceView) -> int:
+    return a.strides[0] // a.dtype.itemsize if len(a) > 1 else a.shape[1]
 
 
-def _space() -> blocks.Space:
-    from gpujl.backends.cpu.entries import entries
-
-    return blocks.Space(driver.cupy, _block, entries, driver.resident)
-
-
-def dense(op: Dense, x: Array, out: Array) -> None:
-    blocks.multiply(_space(), op, x, out)
-
-
-def dense_csr(op: Dense, x: Csr, out: Array) -> None:
-    types, (data, indices, indptr) = csr_arguments(x, out.dtype)
-    for rows in spans(out.shape[0], blocks.SUMS // op.out_dim):
-        sums = driver.cupy.empty(out[rows].shape, np.float64)
-        arrays = data, indices, indptr[rows.start : rows.stop + 1]
-        _launch(Variant("dense_csr", types), sums.size, *arrays, sums, sums.shape[0], *_matrix(op))
-        out[rows] = blocks.finish(_space(), op, sums)
+def _matmul(a: DeviceView, b: DeviceView, out: DeviceView, add: bool) -> None:
+    (rows, inner), columns, size = a.shape, b.shape[1], b.dtype.itemsize
+    if not _cublas() or rows >= 2**31 or memory.is_captured(a.stream):
+        launch = Launch(variant("matmul", T=b.dtype), **steps.matmul_arguments(b, add))
+        return launch(-(-rows // _SIDE) * -(-columns // _SIDE), a, out)
+    # To cuBLAS each matrix is its transpose, so it is asked for b' a'.
+    flipped, zero = not staging.has_rows(b), _FACTORS[b.dtype].ctypes.data
+    shapes = int(flipped), 0, columns, rows, inner
+    factors = zero + size, b.address, _leading(b.T if flipped else b), a.address, _leading(a)
+    result = zero + size * add, out.address, _leading(out)
+    with library.using(a.stream):
+        gemm = _cublas().sgemm if size == 4 else _cublas().dgemm
+        gemm(cupy.cuda.device.get_cublas_handle(), *shapes, *factors, *result)
 
 
-def densify(x: Csr, dtype: np.dtype) -> Array:
-    types, arrays = csr_arguments(x, dtype)
-    rows = driver.cupy.zeros(x.shape, dtype)
-    _launch(Variant("densify", types), x.shape[0], *arrays, rows, *x.shape)
-    return rows
+_ALGEBRA = steps.algebra(library, _fill, _matmul)
+
+
+def plan_dense(m: LinearMap, given: np.dtype) -> Run[DeviceView]:
+    return products.plan(_ALGEBRA, m, given)
+
+
+def plan_dense_csr(m: LinearMap, given: np.dtype) -> RunCsr[DeviceView]:
+    dtype = result_dtype(given)
+
+    def run(x: Csr[DeviceView], sums: DeviceView) -> None:
+        launch = Launch(
+            variant("dense_csr", X=dtype, Index=x.indptr.dtype), **steps.matrix_arguments(m)
+        )
+        launch(blocks_for(len(x) * m.out_dim), x, sums)
+
+    return staging.staged_csr(library, dtype, run, FLOAT64, products.plan_finish(_ALGEBRA, m))

@@ -1,4 +1,4 @@
-"""Launch shapes, from an operator's shape and a device's limits.
+"""Launch shapes, from a map's shape and a device's limits.
 
 Whatever fixes the order of a sum (passes, blocks, segments) ignores the number of rows, so that
 a row gets the same bits in any batch.
@@ -8,12 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpujl.backends.arrays import sum_dtype
-from gpujl.backends.cupy.driver import Limits
-from gpujl.backends.operators import Hashed, Sampled
+from gpujl.arrays.dtypes import sum_dtype
+from gpujl.backends.cupy.launch import THREADS, Limits
+from gpujl.maps import LinearMap, fjlt, fwht, sparse_jl
 
-THREADS = 256  # kThreads in common.cuh.
-HASHED_COLUMNS = 64
 _LEAST_TILE_BITS = 12  # 128 threads.
 _UPPER_STAGES = 8  # At most, in a later pass over wide rows: its runs stay 128 bytes long.
 _SHARED_BUDGET = 80 * 1024  # Two such blocks fit on a multiprocessor of an A100.
@@ -21,7 +19,7 @@ _MOST_SEGMENTS = 4096
 
 
 class Tile(NamedTuple):
-    """The shape of ``Tile`` in tile.cuh."""
+    """The shape of ``Tile`` in butterflies.cuh."""
 
     bits: int
     value_bits: int
@@ -30,6 +28,10 @@ class Tile(NamedTuple):
     @property
     def threads(self) -> int:
         return 1 << (self.bits - self.value_bits)
+
+    @property
+    def given(self) -> dict[str, int]:
+        return {"kTileBits": self.bits, "kValueBits": self.value_bits}
 
 
 def tile(bits: int, dtype: np.dtype) -> Tile:
@@ -57,16 +59,16 @@ def upper_tile(dtype: np.dtype) -> Tile:
     return tile(12 if dtype.itemsize == 8 else 13, sum_dtype(dtype))
 
 
-def block_bits(op: Sampled, dtype: np.dtype, limits: Limits) -> int:
+def block_bits(m: LinearMap, dtype: np.dtype, limits: Limits) -> int:
     """Sampling costs the same for every block of a wide row, so a block is several samples long."""
-    wanted = max(_LEAST_TILE_BITS, (4 * op.columns.size - 1).bit_length())
-    return max(6, min(op.bits, wanted, _widest(14, dtype, min(limits.shared, _SHARED_BUDGET))))
+    wanted = max(_LEAST_TILE_BITS, (4 * fjlt.nnz(m) * m.out_dim - 1).bit_length())
+    return max(6, min(fwht.bits(m), wanted, _widest(14, dtype, min(limits.shared, _SHARED_BUDGET))))
 
 
-def segment(op: Sampled | Hashed) -> int:
+def segment(m: LinearMap) -> int:
     """Columns that one CUDA block sums. Shorter fills the device better; at 16 times the output,
     writing and reading the partial sums adds an eighth to the traffic."""
-    return 1 << (max(2**15, 16 * op.out_dim, op.in_dim // _MOST_SEGMENTS) - 1).bit_length()
+    return 1 << (max(2**15, 16 * m.out_dim, m.in_dim // _MOST_SEGMENTS) - 1).bit_length()
 
 
 class Windows(NamedTuple):
@@ -78,19 +80,21 @@ class Windows(NamedTuple):
     shared: int
 
 
-def windows(
-    op: Hashed, dtype: np.dtype, rows: int, segments: int, limits: Limits, columns: int
-) -> Windows:
-    """For staging ``columns`` columns. Fewer rows share a block if that fills the device."""
+def most_row_bits(m: LinearMap) -> int:
+    """log2 of the rows that share a block of SparseJL, when there are enough to fill the device."""
+    return max(32, THREADS // sparse_jl.nnz(m)).bit_length() - 1
+
+
+def windows(m: LinearMap, dtype: np.dtype, row_bits: int, limits: Limits, columns: int) -> Windows:
+    """For at most ``2**row_bits`` rows, and staging ``columns`` columns."""
     itemsize, budget = sum_dtype(dtype).itemsize, min(limits.shared, _SHARED_BUDGET)
+    nnz, size = sparse_jl.nnz(m), -(-m.out_dim // 8) * 8
 
     def shape(row_bits: int, size: int) -> Windows:
-        group, blocks = 1 << row_bits, min(op.nnz, size // (op.out_dim // op.nnz) + 2)
+        group, blocks = 1 << row_bits, min(nnz, size // (m.out_dim // nnz) + 2)
         staged = group * (columns * itemsize + 16) + blocks * columns * 4 if columns else 0
         return Windows(row_bits, size, blocks, staged + size * (group | 1) * itemsize)
 
-    group = min(max(32, THREADS // op.nnz), rows, max(1, rows * segments // limits.multiprocessors))
-    row_bits, size = group.bit_length() - 1, -(-op.out_dim // 8) * 8
     while row_bits and shape(row_bits, size).shared > budget:
         row_bits -= 1
     while shape(row_bits, size).shared > budget:

@@ -1,28 +1,21 @@
-"""The ``numba`` back end: a few simple Numba CUDA kernels, for machines without CuPy."""
+"""The ``numba`` back end: a few simple Numba CUDA kernels, for machines without CuPy.
 
-from gpujl.backends.numba.driver import (
-    address,
+Kernels stride over their work, so any grid is right, and use no shuffles, so Numba's simulator
+runs them. Factors arrive as arguments: a float literal would make float64 arithmetic.
+"""
+
+from gpujl.backends.numba.dense import plan_dense, plan_dense_csr
+from gpujl.backends.numba.fjlt import plan_fjlt
+from gpujl.backends.numba.fwht import plan_fwht, plan_signs
+from gpujl.backends.numba.library import (
+    allocate,
     check,
     copy,
+    current_device,
     device_name,
     download,
     empty,
-    entered,
     from_host,
-    seconds,
     upload,
 )
-from gpujl.backends.numba.operators import (
-    dense,
-    dense_csr,
-    densify,
-    hadamard,
-    hashed,
-    hashed_csr,
-    sampled,
-    sampled_adjoint,
-    signs,
-)
-
-dense_adjoint = dense
-hashed_adjoint = hashed
+from gpujl.backends.numba.sparse_jl import densify, plan_sparse_jl, plan_sparse_jl_csr

@@ -1,0 +1,26 @@
+"""What kind of array something is: one module for each kind. None knows of maps or back ends."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gpujl.arrays import device, host, sparse
+from gpujl.arrays.device import DeviceView
+from gpujl.arrays.sparse import Csr
+
+# Dense rows, where a back end computes.
+Rows = TypeVar("Rows", np.ndarray, DeviceView)
+
+
+def as_array(x: Any) -> np.ndarray | DeviceView | Csr[Any]:
+    """Anything but a tensor or a Dask array, in the form in which back ends take its kind."""
+    if isinstance(x, (DeviceView, Csr)):
+        return x
+    if device.on_device(x):
+        return device.describe(x)
+    return sparse.as_csr(x) if sparse.is_sparse(x) else host.as_numpy(x)
+
+
+def on_gpu(x: object) -> bool:
+    """Whether a dense or sparse array lies on a device."""
+    return device.on_device(getattr(x, "data", None) if sparse.is_sparse(x) else x)

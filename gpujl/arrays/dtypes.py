@@ -1,0 +1,20 @@
+"""Which element type goes in, is summed, and comes out."""
+
+import numpy as np
+
+FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+
+
+def result_dtype(dtype: np.dtype) -> np.dtype:
+    if dtype.kind in "biu":
+        return np.result_type(dtype, np.float32)
+    if dtype.char in "efd" or dtype.name == "bfloat16":
+        return dtype if dtype.isnative else dtype.newbyteorder("=")
+    raise TypeError(
+        f"gpujl takes float16, bfloat16, float32, float64, integers and bools, not {dtype}"
+    )
+
+
+def sum_dtype(dtype: np.dtype) -> np.dtype:
+    """The type in which results of type ``dtype`` are summed."""
+    return FLOAT64 if dtype.itemsize == 8 else FLOAT32

@@ -1,0 +1,18 @@
+"""NumPy arrays, and whatever else on the host holds dense rows."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+
+def as_numpy(x: Any) -> np.ndarray:
+    if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
+        raise ValueError("x has masked entries: fill them first, with x.filled(value)")
+    array = np.asarray(x)
+    if array.dtype == object and "pandas" in sys.modules and hasattr(x, "to_numpy"):
+        # pandas falls back on objects for bools beside numbers, and for its nullable types.
+        kinds = {getattr(dtype, "kind", "O") for dtype in np.atleast_1d(x.dtypes)}
+        if kinds <= set("biuf"):
+            return x.to_numpy(np.float64, na_value=np.nan)
+    return array

@@ -1,0 +1,98 @@
+"""Giving kernels arrays that they can take, by way of copies where a layout or type needs one."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gpujl import maps
+from gpujl.arrays import Csr, DeviceView
+from gpujl.arrays.layout import spans
+from gpujl.backends.cuda import memory
+from gpujl.backends.protocol import Library, Run, RunCsr
+from gpujl.maps import LinearMap
+
+COPIED = 2**26  # Elements copied at a time.
+_LAUNCHED = 2**36  # Elements in a launch: no kernel then needs 2^31 blocks.
+INT32, INT64 = np.dtype(np.int32), np.dtype(np.int64)
+
+
+def has_rows(a: DeviceView) -> bool:
+    """Whether each row is contiguous. Kernels deal with rows that are not 16-byte aligned."""
+    size = a.dtype.itemsize
+    return (a.strides[1] == size or a.shape[1] == 1) and a.strides[0] % size == 0
+
+
+def is_flat(a: DeviceView) -> bool:
+    """Whether the rows follow each other from a 16-byte boundary."""
+    adjacent = a.shape[0] == 1 or a.strides[0] == a.shape[1] * a.dtype.itemsize
+    return adjacent and a.address % 16 == 0 and has_rows(a)
+
+
+def staged(
+    library: Library,
+    m: LinearMap,
+    dtype: np.dtype,
+    launch: Run[DeviceView],
+    takes: Callable[[DeviceView], bool] = has_rows,
+) -> Run[DeviceView]:
+    """Let a ``launch`` that takes only some layouts, and only ``dtype``, take any."""
+    width = max(m.in_dim, m.out_dim)
+    most, in_place = _LAUNCHED // width, maps.works_in_place(m) and m.in_dim == m.out_dim
+
+    def run(x: DeviceView, out: DeviceView) -> None:
+        direct_in, direct_out = x.dtype == dtype and takes(x), out.dtype == dtype and takes(out)
+        if direct_in and direct_out and x.shape[0] <= most:
+            launch(x, out)
+            return
+        step = most if direct_in and direct_out else COPIED // width
+        for rows in spans(len(x), step // 8 * 8):  # Runs of 8 rows keep a flat array aligned.
+            source, target = x[rows], out[rows]
+            if not direct_out:
+                target = memory.scratch(library, x, target.shape, dtype)
+            if not direct_in:
+                shared = in_place and not direct_out
+                source = target if shared else memory.scratch(library, x, source.shape, dtype)
+                library.copy(x[rows], source)
+            launch(source, target)
+            if not direct_out:
+                library.copy(target, out[rows])
+
+    return run
+
+
+def plain_csr(library: Library, x: Csr[DeviceView], dtype: np.dtype) -> Csr[DeviceView]:
+    """With contiguous arrays, values of ``dtype``, and indices all int32 or all int64."""
+
+    def plain(a: DeviceView, kind: np.dtype) -> DeviceView:
+        if len(a) == 0 or (a.dtype == kind and a.strides[0] == kind.itemsize):
+            return a
+        copy = memory.scratch(library, x.data, a.shape, kind)
+        library.copy(a.reshape((1, len(a))), copy.reshape((1, len(a))))
+        return copy
+
+    index = INT32 if x.indices.dtype == x.indptr.dtype == INT32 else INT64
+    return Csr(plain(x.data, dtype), plain(x.indices, index), plain(x.indptr, index), x.shape)
+
+
+def staged_csr(
+    library: Library,
+    dtype: np.dtype,
+    launch: RunCsr[DeviceView],
+    sums: np.dtype,
+    finish: Run[DeviceView] | None = None,
+) -> RunCsr[DeviceView]:
+    """For a ``launch`` that takes plain rows of ``dtype`` and gives contiguous rows of ``sums``.
+
+    ``finish`` takes those to the result.
+    """
+
+    def run(x: Csr[DeviceView], out: DeviceView) -> None:
+        x = plain_csr(library, x, dtype)
+        direct = finish is None and out.dtype == sums and has_rows(out)
+        for rows in spans(len(x), (_LAUNCHED if direct else COPIED // 2) // max(64, out.shape[1])):
+            target = out[rows] if direct else memory.scratch(library, x.data, out[rows].shape, sums)
+            launch(x[rows], target)
+            if not direct:
+                (finish or library.copy)(target, out[rows])
+
+    return run

@@ -1,0 +1,184 @@
+"""Dense projections as matrix products: by one stored matrix, or block by block if it is large.
+
+Every back end runs this. Matrices are held transposed, one column of the projection a row.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Generic
+
+import numpy as np
+
+from gpujl import _checks, _plans, maps
+from gpujl.arrays import Csr, Rows, sparse
+from gpujl.arrays.dtypes import FLOAT32, FLOAT64, result_dtype, sum_dtype
+from gpujl.arrays.layout import CHUNK, spans
+from gpujl.backends.protocol import Run, RunCsr
+from gpujl.maps import LinearMap, dense
+
+STORED = 2**25  # Entries of a matrix that is kept.
+BLOCK = 2**23  # Entries made at a time.
+SUMS = 2**25  # Outputs summed at a time, and so how far the making of a block is shared.
+Entries = Callable[[LinearMap, np.ndarray, np.dtype], np.ndarray]  # Unscaled, of given columns.
+
+
+@dataclass(frozen=True)
+class Algebra(Generic[Rows]):
+    """The steps of a product, where a back end computes. ``like`` says on which stream."""
+
+    host_entries: Entries
+    block: Callable[[Rows, LinearMap, slice, np.dtype], Rows]  # (like, m, columns, dtype)
+    empty: Callable[[Rows, tuple[int, ...], np.dtype], Rows]  # (like, shape, dtype)
+    table: Callable[[Hashable, Callable[[], np.ndarray]], Rows]
+    copy: Callable[[Rows, Rows, float], None]  # (x, out, scale)
+    matmul: Callable[[Rows, Rows, Rows, bool], None]  # (a, b, out, whether to add to out)
+    has_rows: Callable[[Rows], bool]  # Whether ``matmul`` takes that layout.
+    least_dtype: np.dtype = FLOAT32
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _host_copy(x: np.ndarray, out: np.ndarray, scale: float) -> None:
+    out[...] = x if scale == 1 else x * scale
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _host_matmul(a: np.ndarray, b: np.ndarray, out: np.ndarray, add: bool) -> None:
+    if add:
+        out += a @ b
+    else:
+        np.matmul(a, b, out=out)
+
+
+def host_algebra(entries: Entries, least_dtype: np.dtype = FLOAT32) -> Algebra[np.ndarray]:
+    return Algebra(
+        entries,
+        lambda like, m, part, dtype: entries(m, np.arange(part.start, part.stop), dtype),
+        lambda like, shape, dtype: np.empty(shape, dtype),
+        lambda name, build: _plans.table((entries, name), build),
+        _host_copy,
+        _host_matmul,
+        lambda a: a.strides[1] == a.itemsize and a.strides[0] >= a.shape[1] * a.itemsize,
+        least_dtype,
+    )
+
+
+def _mixing(m: LinearMap, entries: Entries) -> np.ndarray:
+    """``scale / R``, where ``G^T = Q R`` and R's diagonal is positive: it turns G^T into Q."""
+    from scipy import linalg
+
+    k = m.out_dim
+    _checks.fits("the orthogonalising factor", (k, k), 32)
+    if m.in_dim < 2 * k:
+        r = np.linalg.qr(entries(m, np.arange(m.in_dim), FLOAT64), "r")
+        r *= np.sign(np.diag(r))[:, None]
+    else:  # G is then well conditioned, so its Gram matrix loses nothing and needs no room.
+        gram = np.zeros((k, k))
+        for part in spans(m.in_dim, BLOCK // k):
+            block = entries(m, np.arange(part.start, part.stop), FLOAT64)
+            gram += block.T @ block
+        r = linalg.cholesky(gram, overwrite_a=True)
+    return linalg.solve_triangular(r, np.diag(np.full(k, dense.scale(m))), overwrite_b=True)
+
+
+def _whole_matrix(m: LinearMap, entries: Entries, dtype: np.dtype) -> np.ndarray:
+    if m.method != "orthogonal":
+        matrix = entries(m, np.arange(m.in_dim), dtype)
+        matrix *= dense.scale(m)
+        return matrix
+    factor = _plans.table((entries, (m, "mixing")), lambda: _mixing(m, entries))
+    return (entries(m, np.arange(m.in_dim), FLOAT64) @ factor).astype(dtype)
+
+
+def _as_operand(algebra: Algebra[Rows], x: Rows, dtype: np.dtype) -> Rows:
+    if x.dtype == dtype and algebra.has_rows(x):
+        return x
+    algebra.copy(x, copy := algebra.empty(x, x.shape, dtype), 1.0)
+    return copy
+
+
+def _product(algebra: Algebra[Rows], a: Rows, b: Rows, out: Rows) -> None:
+    """``out = a @ b``, summed in b's type."""
+    a = _as_operand(algebra, a, b.dtype)
+    if out.dtype == b.dtype and algebra.has_rows(out):
+        return algebra.matmul(a, b, out, False)
+    algebra.matmul(a, b, sums := algebra.empty(a, out.shape, b.dtype), False)
+    algebra.copy(sums, out, 1.0)
+
+
+def plan_finish(algebra: Algebra[Rows], m: LinearMap) -> Run[Rows]:
+    """What is left of the projection beside G: the scale, and for Orthogonal the mixing."""
+    if m.method != "orthogonal":
+        return lambda y, out: algebra.copy(y, out, dense.scale(m))
+    forward = maps.directed(m, False)
+    factor = algebra.table((forward, "mixing"), lambda: _mixing(forward, algebra.host_entries))
+    return lambda y, out: _product(algebra, y, factor.T if m.adjoint else factor, out)
+
+
+def _work_dtype(algebra: Algebra[Rows], m: LinearMap, given: np.dtype, stored: bool) -> np.dtype:
+    if m.method == "orthogonal" and not stored:  # The mixing magnifies the rounding of G x.
+        return FLOAT64
+    return np.promote_types(sum_dtype(result_dtype(given)), algebra.least_dtype)
+
+
+def plan(algebra: Algebra[Rows], m: LinearMap, given: np.dtype) -> Run[Rows]:
+    stored = m.in_dim * m.out_dim <= STORED
+    dtype, forward = _work_dtype(algebra, m, given, stored), maps.directed(m, False)
+    if not stored:
+        return _plan_blocks(algebra, m, dtype)
+    matrix = algebra.table(
+        (forward, dtype), lambda: _whole_matrix(forward, algebra.host_entries, dtype)
+    )
+    matrix, step = matrix.T if m.adjoint else matrix, CHUNK // max(m.in_dim, m.out_dim)
+
+    def run(x: Rows, out: Rows) -> None:
+        if x.dtype == out.dtype == dtype and algebra.has_rows(x) and algebra.has_rows(out):
+            return algebra.matmul(x, matrix, out, False)
+        for rows in spans(len(x), step):
+            _product(algebra, x[rows], matrix, out[rows])
+
+    return run
+
+
+def _plan_blocks(algebra: Algebra[Rows], m: LinearMap, dtype: np.dtype) -> Run[Rows]:
+    finish = plan_finish(algebra, m)
+
+    def run(x: Rows, out: Rows) -> None:
+        for rows in spans(len(x), min(SUMS // m.out_dim, 2**15)):
+            source, target = x[rows], out[rows]
+            narrow = algebra.empty(x, (len(source), m.out_dim), dtype)
+            if m.adjoint:
+                finish(_as_operand(algebra, source, dtype), narrow)
+            for part in spans(m.in_dim, BLOCK // max(m.out_dim, len(source))):
+                block = algebra.block(x, m, part, dtype)
+                if m.adjoint:
+                    _product(algebra, narrow, block.T, target[:, part])
+                else:
+                    columns = _as_operand(algebra, source[:, part], dtype)
+                    algebra.matmul(columns, block, narrow, part.start > 0)
+            if not m.adjoint:
+                finish(narrow, target)
+
+    return run
+
+
+def plan_csr_on_host(
+    algebra: Algebra[np.ndarray], m: LinearMap, given: np.dtype
+) -> RunCsr[np.ndarray]:
+    """It makes only the columns that the rows touch."""
+    from scipy.sparse import csr_array
+
+    dtype, finish = _work_dtype(algebra, m, given, False), plan_finish(algebra, m)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def run(x: Csr[np.ndarray], out: np.ndarray) -> None:
+        for rows in sparse.row_runs(x, m.out_dim, SUMS // 2):
+            part = sparse.trimmed(x[rows])
+            columns, indices = np.unique(part.indices, return_inverse=True)
+            shape = (len(part), len(columns))
+            touched = csr_array((part.data.astype(dtype), indices, part.indptr), shape).tocsc()
+            sums = np.zeros(out[rows].shape, dtype)
+            for some in spans(len(columns), BLOCK // m.out_dim):
+                sums += touched[:, some] @ algebra.host_entries(m, columns[some], dtype)
+            finish(sums, out[rows])
+
+    return run

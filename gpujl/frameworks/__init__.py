@@ -1,0 +1,1 @@
+"""A map as an operation of a framework that traces or defers its work."""

@@ -1,0 +1,91 @@
+"""What each matrix is. docs/matrices.md is the specification.
+
+``LinearMap`` is the one form of a map below the public classes. The module of its family turns it
+into keys, scales and small tables; nothing here knows how a map is applied.
+"""
+
+from typing import NamedTuple
+
+
+class LinearMap(NamedTuple):
+    """A matrix as plain values, which can be hashed, traced by torch and sent to a worker."""
+
+    method: str
+    in_dim: int
+    out_dim: int
+    seed: int | None  # None only for a transform without signs.
+    nnz: int | None = None  # None for the default, and for methods that have none.
+    adjoint: bool = False
+    # A window is the columns [first, first + in_dim) of a matrix that has ``whole``.
+    first: int = 0
+    whole: int | None = None
+
+
+# The module here, and in each back end, that serves a method.
+FAMILIES = {
+    "signs": "signs",
+    "fwht": "fwht",
+    "unnormalized fwht": "fwht",
+    "fjlt": "fjlt",
+    "srht": "fjlt",
+    "sparse": "sparse_jl",
+    "gaussian": "dense",
+    "rademacher": "dense",
+    "achlioptas": "dense",
+    "orthogonal": "dense",
+}
+_CUT_BY_COLUMNS = "fjlt", "srht", "sparse", "gaussian", "rademacher", "achlioptas"
+
+
+def widths(m: LinearMap) -> tuple[int, int]:
+    """Of the rows that the map takes, and of those that it gives."""
+    return (m.out_dim, m.in_dim) if m.adjoint else (m.in_dim, m.out_dim)
+
+
+def directed(m: LinearMap, adjoint: bool) -> LinearMap:
+    return LinearMap(m.method, m.in_dim, m.out_dim, m.seed, m.nnz, adjoint, m.first, m.whole)
+
+
+def transposed(m: LinearMap) -> list[LinearMap]:
+    """The maps that, applied in turn, are the transpose. That of H D is D H."""
+    if FAMILIES[m.method] == "signs":
+        return [m]
+    if FAMILIES[m.method] != "fwht":
+        return [directed(m, not m.adjoint)]
+    plain, signs = (
+        LinearMap(m.method, m.in_dim, m.in_dim, None),
+        LinearMap("signs", m.in_dim, m.in_dim, m.seed),
+    )
+    return [plain] if m.seed is None else [plain, signs]
+
+
+def windows(m: LinearMap, width: int) -> list[LinearMap]:
+    """Maps of at most ``width`` columns, a power of two, whose results add up to m's."""
+    if m.in_dim <= width or m.adjoint or m.method not in _CUT_BY_COLUMNS:
+        return [m]
+    return [
+        m._replace(in_dim=min(width, m.in_dim - first), first=first, whole=m.in_dim)
+        for first in range(0, m.in_dim, width)
+    ]
+
+
+def works_in_place(m: LinearMap) -> bool:
+    """Whether its kernels may write each row over the row that they read."""
+    return FAMILIES[m.method] in ("signs", "fwht")
+
+
+def result_shape(m: LinearMap, shape: tuple[int, ...]) -> tuple[int, ...]:
+    takes, gives = widths(m)
+    if width_of(shape) != takes:
+        name, taker = ("y", "this projection's adjoint") if m.adjoint else ("x", "this projection")
+        raise ValueError(f"{name} has {shape[-1]} columns, but {taker} takes {takes}")
+    return (*shape[:-1], gives)
+
+
+def width_of(shape: tuple[int, ...]) -> int:
+    if len(shape) == 0:
+        raise ValueError("x is a scalar, but it needs at least one axis: vectors lie on the last")
+    *_, width = shape
+    if isinstance(width, float):  # Dask's NaN.
+        raise ValueError("the width of x is unknown: call x.compute_chunk_sizes() first")
+    return width

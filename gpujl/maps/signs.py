@@ -1,0 +1,10 @@
+"""``D``: the diagonal of random signs that FJLT, SRHT, ``fwht`` and ``flip_signs`` share."""
+
+import numpy as np
+
+from gpujl._random import Stream, skipped, stream_key
+from gpujl.maps import LinearMap
+
+
+def key(m: LinearMap) -> np.uint64:
+    return skipped(stream_key(m.seed or 0, Stream.SIGNS), m.first // 64)

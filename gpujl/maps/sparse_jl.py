@@ -1,0 +1,35 @@
+"""Each column has one ``+-scale`` in each of ``nnz`` blocks of rows, placed by a hash."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpujl import _checks
+from gpujl._random import Stream, skipped, stream_key, word
+from gpujl.maps import LinearMap
+
+
+def nnz(m: LinearMap) -> int:
+    """The entries in each column: checked if given, else the default."""
+    if m.nnz is None:
+        return math.isqrt(m.out_dim - 1) // 2 + 1
+    return _checks.integer(f"nnz for out_dim {m.out_dim}", m.nnz, 1, m.out_dim)
+
+
+def scale(m: LinearMap) -> float:
+    return 1 / math.sqrt(nnz(m))
+
+
+def blocks(m: LinearMap) -> np.ndarray:
+    """uint64, (nnz, 3): the key, first row and size of each block."""
+    starts = np.arange(nnz(m) + 1, dtype=np.uint64) * m.out_dim // nnz(m)
+    keys = word(stream_key(m.seed, Stream.SPARSE), np.arange(nnz(m)))
+    return np.column_stack([skipped(keys, m.first), starts[:-1], np.diff(starts)])
+
+
+def entries(m: LinearMap, columns: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each block: the row and the sign of every column's entry."""
+    for key, first, size in blocks(m):
+        bits = word(key, columns)
+        yield (first + ((bits >> 32) * size >> 32)).astype(np.int64), 1.0 - 2.0 * (bits & 1)

@@ -1,0 +1,94 @@
+"""Compiling the kernels for real GPUs, which needs no driver, and reading the result."""
+
+import re
+import subprocess
+import tempfile
+from dataclasses import dataclass
+from importlib import metadata
+from itertools import product
+from unittest import mock
+
+import cupy
+import ml_dtypes
+import numpy as np
+from cuda.core import Program, ProgramOptions
+
+import device
+import gpujl
+from gpujl import _plans
+from gpujl.arrays import Csr
+from gpujl.arrays.device import describe
+from gpujl.backends.cupy import dense, launch, sources
+
+DTYPES = (np.float16, ml_dtypes.bfloat16, np.float32, np.float64)
+
+
+@dataclass
+class Compiled:
+    cubin: bytes
+    registers: int
+    spilled: int  # Bytes of stack, which is where spills and unrolled-too-late arrays go.
+
+    def instructions(self):
+        """The SASS, without the padding and the endless branch after the last exit."""
+        tool = next(f for f in metadata.files("nvidia-cuda-nvdisasm") if f.name == "nvdisasm")
+        with tempfile.NamedTemporaryFile() as file:
+            file.write(self.cubin)
+            file.flush()
+            text = subprocess.check_output([tool.locate(), "-c", file.name], text=True)
+        names = re.findall(r"/\*[0-9a-f]{4,}\*/\s+(?:@!?U?P\w+\s+)?([A-Z][\w.]*)", text)
+        return [name for name in names if name != "NOP"][:-1]
+
+
+def compile_kernel(variant, arch):
+    """With the options that CuPy adds to ours."""
+    log = []
+    options = ProgramOptions(
+        arch=arch,
+        std="c++17",
+        ftz=True,
+        device_as_default_execution_space=True,
+        ptxas_options="-v",
+        no_cache=True,
+    )
+    sink = type("Log", (), {"write": staticmethod(log.append)})
+    cubin = Program(sources.source(variant), "c++", options).compile("cubin", logs=sink)
+    text = "".join(log)
+    assert "warning" not in text, text
+    registers, stack = (
+        int(re.search(p, text)[1]) for p in (r"Used (\d+) reg", r"(\d+) bytes stack")
+    )
+    return Compiled(bytes(cubin.code), registers, stack)
+
+
+def every_variant():
+    """Each kernel that the shipped planners choose on the devices, with its threads in a block."""
+    variants = {}
+
+    def note(self, variant, threads=launch.THREADS, shared=0, **arguments):
+        variants[variant] = threads
+
+    with mock.patch.multiple(launch.Launch, __init__=note, __call__=lambda *_: None):
+        for number, dtype in product(range(len(device.IN_TESTS)), DTYPES):
+            with cupy.cuda.Device(number), device.switched(idle=1):
+                _plans.clear()
+                _launch_everything(dtype)
+    _plans.clear()
+    return dict(sorted(variants.items(), key=str))
+
+
+def _launch_everything(dtype):
+    for bits, seed in product(range(31), [None, 0]):
+        x = cupy.empty((1, 2**bits), dtype)
+        gpujl.fwht(x, sign_seed=seed, out=x)
+    gpujl.flip_signs(x, 0, out=x)
+    widths = [2**bits for bits in range(16)] + [2**20]
+    fast = [gpujl.SRHT(d, min(d, k)) for d in widths for k in (1, 2048, 4096)]
+    for p in [*fast, gpujl.SparseJL(2**20, 64), gpujl.Rademacher(2**20, 64)]:
+        p.adjoint(p(cupy.empty((1, p.in_dim), dtype)))
+    gpujl.fwht(cupy.empty((4, 4), dtype).T)
+    for method, index in product([gpujl.SparseJL, gpujl.FJLT, gpujl.Gaussian], ["i4", "i8"]):
+        parts = cupy.empty(1, dtype), cupy.empty(1, index), cupy.empty(2, index)
+        method(64, 8)(Csr(*map(describe, parts), (1, 64)))
+    with mock.patch.object(dense, "_cublas", lambda: None):
+        gpujl.Gaussian(64, 8)(cupy.empty(64, dtype))
