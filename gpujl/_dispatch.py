@@ -17,10 +17,10 @@ def is_torch(x: object) -> bool:
     """Whether it is a tensor, or a list or dict of them, or stands for one in torch.fx."""
     if "torch" not in sys.modules:
         return False
-    parts = list(x.values()) if isinstance(x, dict) else x
-    first = parts[0] if isinstance(parts, (list, tuple)) and parts else x
+    if isinstance(x, (list, tuple, dict)) and x:
+        x = next(iter(x.values() if isinstance(x, dict) else x))
     torch = sys.modules["torch"]
-    return hasattr(torch, "fx") and isinstance(first, (torch.Tensor, torch.fx.Proxy))
+    return hasattr(torch, "fx") and isinstance(x, (torch.Tensor, torch.fx.Proxy))
 
 
 def is_dask(x: object) -> bool:

@@ -1,5 +1,6 @@
 """Running a map on an array: find the plan, check or make the result, and run the plan."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -68,7 +69,7 @@ def on_host(m: LinearMap, x: HostArray, out: object, backend: str | None) -> Any
     if out is not None:
         _into(m, plan, x, out, shape)
         return out
-    if not is_matrix or shape[0] * plan.gives > 2**27:
+    if math.prod(shape) > 2**27:
         _checks.fits("the result", shape, plan.dtype.itemsize)
     result = np.empty(shape, plan.dtype)
     if is_matrix and shape[0] and plan.gives:
@@ -98,6 +99,8 @@ def _by_rows(plan: Plan, x: HostArray, out: np.ndarray) -> None:
         return
     if out.ndim == 2:
         plan.run(x, out)
+    elif out.ndim == 1 and isinstance(x, np.ndarray):
+        plan.run(x[None], out[None])
     elif isinstance(x, np.ndarray):
         by_rows(plan.run, x, out)
     elif has_flat_rows(out):

@@ -44,12 +44,15 @@ def entries(m: LinearMap, columns: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return block
 
 
+_UNTHREADED = 2**16  # Multiply-adds that BLAS does on one thread, whatever its setting.
 _ALGEBRA = products.host_algebra(entries)
 
 
 def plan_dense(m: LinearMap, given: np.dtype) -> Run[np.ndarray]:
     with limit_blas():
-        return limit_blas()(products.plan(_ALGEBRA, m, given))
+        run = products.plan(_ALGEBRA, m, given)
+    limited, few = limit_blas()(run), _UNTHREADED // (m.in_dim * m.out_dim)
+    return lambda x, out: (run if len(x) <= few else limited)(x, out)
 
 
 def plan_dense_csr(m: LinearMap, given: np.dtype) -> RunCsr[np.ndarray]:

@@ -33,6 +33,11 @@ def version() -> float | None:
     return number.value // 1000 + number.value % 1000 / 100
 
 
+def current_device() -> int | None:
+    """None if this thread has no context yet."""
+    return None if _library().cuCtxGetDevice(byref(number := c_int())) else number.value
+
+
 def capability(device: int) -> tuple[int, int]:
     call("cuInit", 0)
     major, minor = c_int(), c_int()

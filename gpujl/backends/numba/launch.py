@@ -2,24 +2,23 @@
 
 import ctypes
 import inspect
-import warnings
+import struct
+import threading
 from collections.abc import Callable
-from functools import cache, lru_cache
+from ctypes import c_void_p
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numba import config, cuda
 
 from gpujl.arrays import Csr, DeviceView
-from gpujl.backends.cuda import memory
+from gpujl.backends.cuda import driver, memory
 
 SIMULATED = bool(config.ENABLE_CUDASIM)
-# In the simulator each is a thread of the host.
-THREADS, MOST_BLOCKS = (3, 2) if SIMULATED else (256, 2**31 - 1)
+THREADS = 3 if SIMULATED else 256  # In the simulator each is a thread of the host.
 Pointer = Any  # ``p[i]`` works, with no bounds and no negative wrapping.
-
-# Small batches have small grids; there is nothing for the user to mend.
-warnings.filterwarnings("ignore", message=r".*Grid size \d+ will likely result in GPU under-util")
+_CODES = {"int64": "q", "uint64": "Q", "float32": "f4x", "float64": "d"}
 
 
 def device_function(function: Callable[..., Any]) -> Any:
@@ -29,7 +28,10 @@ def device_function(function: Callable[..., Any]) -> Any:
 
 
 def current_device() -> int:
-    return 0 if SIMULATED else int(cuda.get_current_device().id)
+    if SIMULATED:
+        return 0
+    number = driver.current_device()  # Numba's own way takes a third of a launch's time.
+    return int(cuda.get_current_device().id) if number is None else number
 
 
 def stream_object(handle: int) -> Any:
@@ -37,12 +39,27 @@ def stream_object(handle: int) -> Any:
 
 
 @cache
-def _compiled(kernel: Callable[..., None], kinds: tuple[tuple[bool, str], ...], device: int) -> Any:
-    if SIMULATED:
-        return cuda.jit(kernel)
+def _compiled(
+    kernel: Callable[..., None], kinds: tuple[tuple[bool, str], ...], device: int
+) -> tuple[Any, c_void_p, struct.Struct]:
+    """What owns the code, its handle, and the layout of its arguments, each in 8 bytes."""
     parameters = (f"CPointer({name})" if is_pointer else name for is_pointer, name in kinds)
     with memory.beside_capture():
-        return cuda.jit(f"void({', '.join(parameters)})")(kernel)
+        dispatcher = cuda.jit(f"void({', '.join(parameters)})")(kernel)
+        (built,) = dispatcher.overloads.values()
+        handle = c_void_p(int(built.library.get_cufunc().handle))
+    layout = "".join("Q" if is_pointer else _CODES[name] for is_pointer, name in kinds)
+    return dispatcher, handle, struct.Struct(layout)
+
+
+class _Parameters(threading.local):
+    def __init__(self) -> None:
+        self.values = (ctypes.c_uint64 * 32)()
+        first = ctypes.addressof(self.values)
+        self.pointers = (c_void_p * 32)(*range(first, first + 8 * 32, 8))
+
+
+_parameters = _Parameters()
 
 
 def _kind(value: DeviceView | float) -> tuple[bool, str]:
@@ -74,23 +91,27 @@ class Launch:
         names = list(inspect.signature(kernel).parameters)
         self._kernel, self._shared, self._names = kernel, shared, names[: len(names) - len(fixed)]
         self._fixed = [fixed[name] for name in names[len(self._names) :]]
-        self._configured = lru_cache(16)(self._configure)
-        self._kinds: tuple[tuple[bool, str], ...] = ()
-
-    def _configure(self, blocks: int, stream: int) -> Any:
-        kernel = _compiled(self._kernel, self._kinds, current_device())
-        return kernel[blocks, THREADS, stream_object(stream), self._shared]
+        self._code: tuple[Any, c_void_p, struct.Struct] | None = None
 
     def __call__(self, blocks: int, stream: int, **given: Any) -> None:
-        """The types of ``given`` must be the same in every call."""
+        """The types of ``given`` must be the same in every call.
+
+        The driver is called directly: Numba's own launch takes 3 µs for each argument.
+        """
         values = [given[name] for name in self._names] + self._fixed
-        self._kinds = self._kinds or tuple(map(_kind, values))
         if SIMULATED:
             values = [_Simulated(v) if type(v) is DeviceView else v for v in values]
-            self._configure(min(blocks, MOST_BLOCKS), 0)(*values)
-        else:
-            values = [v.address if type(v) is DeviceView else v for v in values]
-            self._configured(min(blocks, MOST_BLOCKS), stream)(*values)
+            cuda.jit(self._kernel)[min(blocks, 2), THREADS, 0, self._shared](*values)
+            return
+        if self._code is None:
+            self._code = _compiled(self._kernel, tuple(map(_kind, values)), current_device())
+        _, function, layout = self._code
+        values = [v.address if type(v) is DeviceView else v for v in values]
+        layout.pack_into(_parameters.values, 0, *values)
+        shape = min(blocks, 2**31 - 1), 1, 1, THREADS, 1, 1, self._shared
+        driver.call(
+            "cuLaunchKernel", function, *shape, c_void_p(stream), _parameters.pointers, None
+        )
 
     def on_rows(self, blocks: int, x: DeviceView, y: DeviceView) -> None:
         """For a kernel that opens with ``x, x_stride, y, y_stride, rows``."""
