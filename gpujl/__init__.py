@@ -8,13 +8,15 @@ from types import ModuleType as _ModuleType
 
 from gpujl import _legacy  # noqa: F401
 from gpujl._threads import get_num_threads, set_num_threads
-from gpujl.projections.base import Projection, load
+from gpujl.projections.base import Projection
 from gpujl.projections.dense import Achlioptas, Gaussian, Orthogonal, Rademacher
 from gpujl.projections.fjlt import FJLT, SRHT
 from gpujl.projections.functions import flip_signs, fwht, project
+from gpujl.projections.rotation import Rotation
 from gpujl.projections.sparse_jl import SparseJL
 from gpujl.quality.audit import Audit, audit
 from gpujl.quality.bounds import min_dim, min_eps
+from gpujl.quantizer import Quantizer, load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -25,7 +27,9 @@ __all__ = [
     "Gaussian",
     "Orthogonal",
     "Projection",
+    "Quantizer",
     "Rademacher",
+    "Rotation",
     "SparseJL",
     "audit",
     "flip_signs",

@@ -29,6 +29,12 @@ def apply(m: LinearMap, x: object, out: Any, backend: str | None) -> Any:
     return on_host(m, array, out, backend)
 
 
+def dtype_of(m: LinearMap, given: np.dtype) -> np.dtype:
+    """Of the result."""
+    dtype = result_dtype(given)
+    return np.dtype(np.uint8) if m.coding else dtype
+
+
 def check_out(out: Any, shape: tuple[int, ...], dtype: object) -> None:
     if tuple(out.shape) != shape:
         raise ValueError(f"out has shape {tuple(out.shape)}, but the result has shape {shape}")
@@ -48,7 +54,8 @@ def _check_writable(out: np.ndarray | DeviceView, read_only: bool) -> None:
 def _host_plan(m: LinearMap, x: HostArray, backend: str | None) -> Plan:
     maps.result_shape(m, x.shape)
     name, given, sparse = backend or "cpu", x.dtype, isinstance(x, Csr)
-    backends.check_name(name)
+    if backends.on_gpu(name) and sparse and m.coding:  # Sparse rows are encoded on the host.
+        name = "cpu"
 
     def on_gpu(rows: DeviceArray, target: DeviceView) -> None:
         _device_plan(m, rows, name, target.device).run(rows, target)
@@ -58,7 +65,7 @@ def _host_plan(m: LinearMap, x: HostArray, backend: str | None) -> Plan:
             return partial(backends.gpu(name).from_host, on_gpu)
         return backends.plan(backends.host(name), m, given, sparse)
 
-    return _plans.make((m, backend, given, type(x)), result_dtype(given), build)
+    return _plans.make((m, backend, given, type(x)), dtype_of(m, given), build)
 
 
 def on_host(m: LinearMap, x: HostArray, out: object, backend: str | None) -> Any:
@@ -121,7 +128,7 @@ def _device_plan(m: LinearMap, x: DeviceArray, name: str, number: int | None) ->
         backend, given, sparse = backends.gpu(name), x.dtype, isinstance(x, Csr)
         with memory.planning(x.data if isinstance(x, Csr) else x):
             plan = _plans.make(
-                key, result_dtype(given), lambda: backends.plan(backend, m, given, sparse)
+                key, dtype_of(m, given), lambda: backends.plan(backend, m, given, sparse)
             )
     plan.used = True
     return plan
@@ -135,8 +142,10 @@ def on_device(m: LinearMap, x: DeviceArray, out: object, backend: str | None) ->
         with streams.on(number):
             return on_device(m, x, out, backend)
     shape = maps.result_shape(m, x.shape)
+    if m.coding and isinstance(x, Csr):
+        backend = "cpu"
     if backend is not None and not backends.on_gpu(backend):
-        target = _target(library, first, out, shape, result_dtype(x.dtype))
+        target = _target(library, first, out, shape, dtype_of(m, x.dtype))
         memory.assign(library, target, on_host(m, to_host(x), None, backend))
         return target.owner
     plan = _device_plan(m, x, backend or home, number)

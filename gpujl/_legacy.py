@@ -4,7 +4,8 @@ import sys
 
 import numpy as np
 
-from gpujl.projections import fjlt, sparse_jl
+from gpujl import quantizer
+from gpujl.projections import base, fjlt, sparse_jl
 
 # Pickles name a class's module, and so does torch's list of safe globals. These classes have
 # moved, and go on answering to the names under which they were released.
@@ -12,6 +13,7 @@ sys.modules["gpujl.projections.hadamard"] = fjlt
 sys.modules["gpujl.projections.sparse"] = sparse_jl
 fjlt.FJLT.__module__ = fjlt.SRHT.__module__ = "gpujl.projections.hadamard"
 sparse_jl.SparseJL.__module__ = "gpujl.projections.sparse"
+vars(base)["load"] = quantizer.load
 
 
 def bytes_of_torch_state(values: np.ndarray) -> bytes | None:

@@ -26,6 +26,7 @@ class Stream(IntEnum):
     ACHLIOPTAS = 6
     TUG_OF_WAR = 7
     STABLE = 8
+    ROTATION = 9
 
 
 def mix(key: Any, index: Any) -> Any:

@@ -102,6 +102,13 @@ def no_driver():
         pytest.skip("this machine has a CUDA driver")
 
 
+def holds_bfloat16(cupy):
+    try:
+        return cupy.empty(1, "bfloat16") is not None
+    except ValueError:
+        return False
+
+
 class Side:
     """A back end, and the place where the data lies. Device data is kept in CuPy arrays."""
 
@@ -109,6 +116,8 @@ class Side:
         self.backend, self.cupy, self.protects = backend, cupy, protects
 
     def put(self, x):
+        if self.cupy and x.dtype.name == "bfloat16" and not holds_bfloat16(self.cupy):
+            pytest.skip("this CuPy, or CuPy with this NumPy, has no bfloat16")
         return self.cupy.asarray(x) if self.cupy else x.copy()
 
     def get(self, y):

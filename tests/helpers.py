@@ -9,7 +9,7 @@ import numpy as np
 import gpujl
 
 FLOATS = [np.float32, np.float64, np.float16, ml_dtypes.bfloat16]
-FAST = [gpujl.FJLT, gpujl.SRHT, gpujl.SparseJL]
+FAST = [gpujl.FJLT, gpujl.SRHT, gpujl.SparseJL, gpujl.Rotation]
 DENSE = [gpujl.Gaussian, gpujl.Rademacher, gpujl.Achlioptas, gpujl.Orthogonal]
 
 

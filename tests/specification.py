@@ -1,6 +1,7 @@
 """docs/matrices.md, implemented again in Python integers. It shares no code with gpujl."""
 
 import math
+import struct
 from functools import cache
 
 import numpy as np
@@ -77,9 +78,39 @@ def dense_column(method, k, seed, j):
     return np.array([entry(word(word(key(seed, stream), j), i)) for i in range(k)]) / math.sqrt(k)
 
 
+def rotated(seed, x):
+    """The rotation of each row."""
+    x, d = np.array(x, float), len(x[0])
+    block, group = min(256, 2 ** int(math.log2(d))), 16 if d >= 32 else 1
+    rounds = next(r for r in range(3, 99) if 16**r >= d) + (d < 768 or d % 256 != 0)
+    for r in range(5 if d < 32 else rounds):
+        g = word(key(seed, 9), r)
+        blocks = [(first, word(g, 0), first) for first in range(0, d - block + 1, block)]
+        for first, signs, index in blocks + [(d - block, word(g, 1), 0)] * (d % block != 0):
+            flipped = x[:, first : first + block] * [sign(signs, index + j) for j in range(block)]
+            x[:, first : first + block] = flipped @ _hadamard()[:block, :block] / math.sqrt(block)
+        piles = sorted(range(block // group), key=lambda t, g=g: word(word(g, 2), t))
+        order = [i for t in piles for i in range(t, d // group, len(piles))]
+        x[:, : len(order) * group] = x[:, [i * group + j for i in order for j in range(group)]]
+    return x
+
+
+def code(p, bits, x, center=0):
+    """The code of one vector, as docs/codes.md defines it."""
+    r, half = matrix(p) @ (np.asarray(x, float) - center), 2 ** (bits - 1)
+    step = {1: 1.596, 2: 0.9957, 4: 0.3352, 8: 0.0308}[bits] * math.sqrt(r @ r / len(r))
+    levels = [min(max(math.ceil(value / step) + half - 1, 0), 2 * half - 1) for value in r]
+    digits = "".join(format(level, f"0{bits}b") for level in levels)
+    digits += "0" * (-len(digits) % 8)
+    floats = r @ r, r @ r / (r @ (np.array(levels) - half + 0.5)), np.sum(np.square(x, dtype=float))
+    return int(digits, 2).to_bytes(len(digits) // 8, "big") + struct.pack("<3f", *floats)
+
+
 @cache
 def matrix(p):
     d, k, seed = p.in_dim, p.out_dim, p.seed
+    if p.method == "rotation":
+        return rotated(seed, np.eye(d))[:, :k].T * math.sqrt(d / k)
     if p.method == "sparse":
         return np.array([sparse_column(k, p.nnz, seed, j) for j in range(d)]).T
     if p.method in _DENSE:

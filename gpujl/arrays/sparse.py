@@ -59,6 +59,17 @@ def entry_rows(x: Csr[np.ndarray]) -> np.ndarray:
     return np.repeat(np.arange(len(x)), np.diff(x.indptr))
 
 
+def squared_norms(x: Csr[np.ndarray]) -> np.ndarray:
+    """Of each row, once repeated entries have been added."""
+    from scipy.sparse import csr_array
+
+    x = trimmed(x)
+    rows = csr_array((x.data, x.indices, x.indptr), (len(x), x.shape[-1]), copy=True)
+    rows.sum_duplicates()
+    rows.data **= 2
+    return rows.sum(axis=1)
+
+
 def row_runs(x: np.ndarray | Csr[np.ndarray], out_width: int, size: int) -> Iterator[slice]:
     """Runs of dense or sparse rows, each with about ``size`` elements going in or out."""
     if not isinstance(x, Csr):

@@ -1,16 +1,19 @@
 """How maps are applied. ``protocol`` says what a back end is; this module finds and chooses one."""
 
 import sys
+from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from gpujl import _checks, maps
 from gpujl.arrays import Csr, DeviceView, Rows, device
-from gpujl.arrays.dtypes import result_dtype, sum_dtype
+from gpujl.arrays.dtypes import FLOAT32, result_dtype, sum_dtype
 from gpujl.arrays.layout import CHUNK, spans
+from gpujl.backends import encode
 from gpujl.backends.cuda import driver
-from gpujl.backends.protocol import Backend, GpuBackend, Run, RunCsr, Unusable
+from gpujl.backends.protocol import Backend, GpuBackend, Unusable
 from gpujl.maps import LinearMap
 
 GPU_NAMES = ("cupy", "numba")  # In order of preference.
@@ -107,13 +110,16 @@ def for_host_data(m: LinearMap, sparse: bool, threads: int) -> str:
 
 def plan(
     backend: Backend[Rows], m: LinearMap, given: np.dtype, sparse: bool
-) -> Run[Rows] | RunCsr[Rows]:
+) -> Callable[[Any, Rows], object]:
+    if m.coding:
+        return _plan_encode(backend, m, given, sparse)
     family = maps.FAMILIES[m.method]
     planner = {
         "signs": backend.plan_signs,
         "fwht": backend.plan_fwht,
         "fjlt": backend.plan_fjlt,
         "sparse_jl": backend.plan_sparse_jl,
+        "rotation": backend.plan_rotation,
         "dense": backend.plan_dense,
     }[family]
     if not sparse:
@@ -131,3 +137,14 @@ def plan(
             on_dense(backend.densify(x[rows], dtype), out[rows])
 
     return run
+
+
+def _plan_encode(
+    backend: Backend[Any], m: LinearMap, given: np.dtype, sparse: bool
+) -> Callable[[Any, Any], object]:
+    if not sparse and (fused := backend.plan_fused_encode(m, given)):
+        return fused
+    project = plan(backend, m._replace(coding=None), FLOAT32, sparse)
+    if sparse:
+        return encode.plan_csr(m, project, backend.plan_quantize(m))
+    return encode.plan(backend.ALGEBRA, m, project, backend.plan_quantize(m))

@@ -3,37 +3,18 @@
 Every back end runs this. Matrices are held transposed, one column of the projection a row.
 """
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
-from typing import Generic
-
 import numpy as np
 
 from gpujl import _checks, _plans, maps
 from gpujl.arrays import Csr, Rows, sparse
 from gpujl.arrays.dtypes import FLOAT32, FLOAT64, result_dtype, sum_dtype
 from gpujl.arrays.layout import CHUNK, spans
-from gpujl.backends.protocol import Run, RunCsr
+from gpujl.backends.protocol import Algebra, Entries, Run, RunCsr
 from gpujl.maps import LinearMap, dense
 
 STORED = 2**25  # Entries of a matrix that is kept.
 BLOCK = 2**23  # Entries made at a time.
 SUMS = 2**25  # Outputs summed at a time, and so how far the making of a block is shared.
-Entries = Callable[[LinearMap, np.ndarray, np.dtype], np.ndarray]  # Unscaled, of given columns.
-
-
-@dataclass(frozen=True)
-class Algebra(Generic[Rows]):
-    """The steps of a product, where a back end computes. ``like`` says on which stream."""
-
-    host_entries: Entries
-    block: Callable[[Rows, LinearMap, slice, np.dtype], Rows]  # (like, m, columns, dtype)
-    empty: Callable[[Rows, tuple[int, ...], np.dtype], Rows]  # (like, shape, dtype)
-    table: Callable[[Hashable, Callable[[], np.ndarray]], Rows]
-    copy: Callable[[Rows, Rows, float], None]  # (x, out, scale)
-    matmul: Callable[[Rows, Rows, Rows, bool], None]  # (a, b, out, whether to add to out)
-    has_rows: Callable[[Rows], bool]  # Whether ``matmul`` takes that layout.
-    least_dtype: np.dtype = FLOAT32
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -89,7 +70,7 @@ def _whole_matrix(m: LinearMap, entries: Entries, dtype: np.dtype) -> np.ndarray
     return (entries(m, np.arange(m.in_dim), FLOAT64) @ factor).astype(dtype)
 
 
-def _as_operand(algebra: Algebra[Rows], x: Rows, dtype: np.dtype) -> Rows:
+def as_operand(algebra: Algebra[Rows], x: Rows, dtype: np.dtype) -> Rows:
     if x.dtype == dtype and algebra.has_rows(x):
         return x
     algebra.copy(x, copy := algebra.empty(x, x.shape, dtype), 1.0)
@@ -98,7 +79,7 @@ def _as_operand(algebra: Algebra[Rows], x: Rows, dtype: np.dtype) -> Rows:
 
 def _product(algebra: Algebra[Rows], a: Rows, b: Rows, out: Rows) -> None:
     """``out = a @ b``, summed in b's type."""
-    a = _as_operand(algebra, a, b.dtype)
+    a = as_operand(algebra, a, b.dtype)
     if out.dtype == b.dtype and algebra.has_rows(out):
         return algebra.matmul(a, b, out, False)
     algebra.matmul(a, b, sums := algebra.empty(a, out.shape, b.dtype), False)
@@ -147,13 +128,13 @@ def _plan_blocks(algebra: Algebra[Rows], m: LinearMap, dtype: np.dtype) -> Run[R
             source, target = x[rows], out[rows]
             narrow = algebra.empty(x, (len(source), m.out_dim), dtype)
             if m.adjoint:
-                finish(_as_operand(algebra, source, dtype), narrow)
+                finish(as_operand(algebra, source, dtype), narrow)
             for part in spans(m.in_dim, BLOCK // max(m.out_dim, len(source))):
                 block = algebra.block(x, m, part, dtype)
                 if m.adjoint:
                     _product(algebra, narrow, block.T, target[:, part])
                 else:
-                    columns = _as_operand(algebra, source[:, part], dtype)
+                    columns = as_operand(algebra, source[:, part], dtype)
                     algebra.matmul(columns, block, narrow, part.start > 0)
             if not m.adjoint:
                 finish(narrow, target)

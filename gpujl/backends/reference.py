@@ -10,7 +10,7 @@ from gpujl.arrays.dtypes import FLOAT64
 from gpujl.arrays.layout import CHUNK, spans
 from gpujl.backends import dense as products
 from gpujl.backends.protocol import Run, RunCsr
-from gpujl.maps import LinearMap, dense, fjlt, fwht, signs, sparse_jl
+from gpujl.maps import LinearMap, codes, dense, fjlt, fwht, rotation, signs, sparse_jl
 
 _quiet = np.errstate(over="ignore", invalid="ignore")  # NaN and inf are data, not faults.
 
@@ -61,6 +61,39 @@ def plan_fjlt(m: LinearMap, given: np.dtype) -> Run[np.ndarray]:
     return _in_batches(m, adjoint if m.adjoint else forward)
 
 
+def plan_rotation(m: LinearMap, given: np.dtype) -> Run[np.ndarray]:
+    s = rotation.shape(m)
+    whole, grouped = slice(s.blocks * s.block), slice(s.groups * s.group)
+
+    def mixed(x: np.ndarray) -> np.ndarray:
+        return _h(x.reshape(-1, s.block)).reshape(x.shape) / np.sqrt(s.block)
+
+    def steps(one: rotation.Round) -> list[tuple[slice, np.ndarray]]:
+        """The columns of each product by H, and their signs."""
+        end = slice(-s.block, None), _random.signs(one.end_key, np.arange(s.block))
+        return [(whole, _random.signs(one.key, np.arange(whole.stop))), *[end] * s.ragged]
+
+    def places(one: rotation.Round) -> np.ndarray:
+        return (rotation.dealt(s, one)[:, None] * s.group + np.arange(s.group)).ravel()
+
+    def forward(x: np.ndarray) -> np.ndarray:
+        for one in rotation.rounds(m):
+            for columns, flips in steps(one):
+                x[:, columns] = mixed(flips * x[:, columns])
+            x[:, places(one)] = x[:, grouped].copy()
+        return rotation.scale(m) * x[:, : m.out_dim]
+
+    def adjoint(y: np.ndarray) -> np.ndarray:
+        x = np.pad(rotation.scale(m) * y, ((0, 0), (0, m.in_dim - m.out_dim)))
+        for one in reversed(rotation.rounds(m)):
+            x[:, grouped] = x[:, places(one)]
+            for columns, flips in reversed(steps(one)):
+                x[:, columns] = flips * mixed(x[:, columns])
+        return x
+
+    return _in_batches(m, adjoint if m.adjoint else forward)
+
+
 def plan_sparse_jl(m: LinearMap, given: np.dtype) -> Run[np.ndarray]:
     def forward(x: np.ndarray) -> np.ndarray:
         sums = np.zeros((len(x), m.out_dim))
@@ -106,12 +139,50 @@ def _dense_entries(m: LinearMap, columns: np.ndarray, dtype: np.dtype) -> np.nda
     return entries.astype(dtype)
 
 
-_ALGEBRA = products.host_algebra(_dense_entries, FLOAT64)
+ALGEBRA = products.host_algebra(_dense_entries, FLOAT64)
 
 
 def plan_dense(m: LinearMap, given: np.dtype) -> Run[np.ndarray]:
-    return products.plan(_ALGEBRA, m, given)
+    return products.plan(ALGEBRA, m, given)
 
 
 def plan_dense_csr(m: LinearMap, given: np.dtype) -> RunCsr[np.ndarray]:
-    return products.plan_csr_on_host(_ALGEBRA, m, given)
+    return products.plan_csr_on_host(ALGEBRA, m, given)
+
+
+def plan_fused_encode(m: LinearMap, given: np.dtype) -> None:
+    return None
+
+
+def plan_quantize(m: LinearMap) -> Callable[[np.ndarray, np.ndarray, np.ndarray], None]:
+    assert m.coding
+    bits, centre = m.coding.bits, codes.centre(m.coding, m.out_dim)[: m.out_dim]
+
+    @np.errstate(all="ignore")
+    def run(x: np.ndarray, y: np.ndarray, out: np.ndarray) -> None:
+        r, half = y.astype(float) - centre, 2 ** (bits - 1)
+        squares, original = (np.sum(np.square(v, dtype=float), axis=1).astype("f") for v in (r, x))
+        finite = np.isfinite(squares) & np.isfinite(original)
+        step, coded = np.sqrt(squares / m.out_dim) * codes.STEPS[bits], finite & (squares > 0)
+        z = np.clip(np.ceil(r / step[:, None]), 1 - half, half) - 0.5
+        scale = np.where(coded, squares / np.sum(r * z, axis=1), 0)
+        floats = np.where(finite, [squares, scale, original], np.nan).T
+        out[:, :-12] = codes.pack(np.where(coded[:, None], z + half - 0.5, 0), bits)
+        out[:, -12:] = np.ascontiguousarray(floats, codes.FLOATS).view(np.uint8)
+
+    return run
+
+
+@_quiet
+def scores(queries: codes.Queries, rows: np.ndarray, out: np.ndarray) -> None:
+    (a, b, c), vectors = queries.weights, queries.vectors.astype(float)
+    for some in spans(len(rows), CHUNK // vectors.shape[1]):
+        squares, scale, original = codes.floats(rows[some]).T
+        products = vectors @ codes.grid_points(rows[some], queries.bits, vectors.shape[1]).T
+        sums = a * scale * products + b * squares + c * original + queries.terms[:, :1]
+        out[:, some] = sums * queries.terms[:, 1:] * codes.row_gain(queries.metric, original)
+
+
+def best(queries: codes.Queries, rows: np.ndarray, count: int) -> np.ndarray:
+    scores(queries, rows, found := np.empty((len(queries.vectors), len(rows)), np.float32))
+    return codes.least(codes.ranks(found), count)

@@ -9,7 +9,6 @@ import numpy as np
 from gpujl import _execute, backends, maps
 from gpujl._threads import limit_threads
 from gpujl.arrays import on_gpu
-from gpujl.arrays.dtypes import result_dtype
 from gpujl.maps import LinearMap
 
 
@@ -26,7 +25,7 @@ def apply(m: LinearMap, x: Any, out: object, backend: str | None) -> Any:
     if backend is not None:
         backends.check_name(backend)  # Whether it is usable is for the workers to find.
     gives = maps.result_shape(m, x.shape)[-1]
-    dtype, last = result_dtype(x.dtype), x.ndim - 1
+    dtype, last = _execute.dtype_of(m, x.dtype), x.ndim - 1
     if x.numblocks[last] > 1:  # A row must be whole, for its bits to be those of a local call.
         known = {axis: "auto" for axis in range(last) if not math.isnan(x.shape[axis])}
         x = x.rechunk(known | {last: -1})

@@ -55,6 +55,10 @@ def _of_tensor(m: LinearMap, x: torch.Tensor, backend: str | None) -> torch.Tens
         return _of_nested(m, x, backend)
     if x.is_mkldnn:
         raise TypeError("gpujl takes no MKL-DNN tensors: call x.to_dense() first")
+    if m.coding is not None:  # Codes have no derivative, and so no operator.
+        run = torch_tensors.compute
+        run = torch.compiler.disable(run) if torch.compiler.is_compiling() else run
+        return run(m, x.detach(), None, backend)
     if not _recorded(x):
         return torch_tensors.compute(m, x, None, backend)
     if type(x).__name__ in ("MaskedTensor", "DTensor"):

@@ -52,7 +52,7 @@ def apply(m: LinearMap, x: Any, backend: str | None, whole: Apply, recorded: Any
         )
         raise ValueError(f"tensors of shapes {shapes} do not join into rows of {takes} columns")
     widths, rows = [math.prod(part.shape[len(batch) :]) for part in parts], math.prod(batch)
-    if any(recorded(part) for part in parts):
+    if m.coding is not None or any(recorded(part) for part in parts):
         dense = [part if part.layout == torch.strided else part.to_dense() for part in parts]
         flat = [part.reshape(rows, width) for part, width in zip(dense, widths, strict=True)]
         return whole(m, torch.cat(flat, 1)).reshape(*batch, gives)

@@ -59,9 +59,13 @@ def _sparse_view(x: torch.Tensor) -> Csr[Any]:
     return Csr(view(values), view(columns), view(starts), tuple(x.shape))
 
 
+def array_of(x: torch.Tensor) -> Any:
+    return view(x) if x.layout is torch.strided else _sparse_view(x)
+
+
 def empty_result(m: LinearMap, x: torch.Tensor) -> torch.Tensor:
     shape = maps.result_shape(m, x.shape)
-    return torch.empty(shape, dtype=RESULT[x.dtype], device=x.device)
+    return torch.empty(shape, dtype=torch.uint8 if m.coding else RESULT[x.dtype], device=x.device)
 
 
 def from_numpy(array: np.ndarray) -> torch.Tensor:
@@ -73,7 +77,7 @@ def from_numpy(array: np.ndarray) -> torch.Tensor:
 def compute(
     m: LinearMap, x: torch.Tensor, out: torch.Tensor | None, backend: str | None
 ) -> torch.Tensor:
-    array = view(x) if x.layout is torch.strided else _sparse_view(x)
+    array = array_of(x)
     if x.is_cuda:
         out = empty_result(m, x) if out is None else out
         _execute.on_device(m, array, array if out is x else view(out), backend)

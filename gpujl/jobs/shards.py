@@ -8,7 +8,7 @@ from gpujl import _checks, _storage, backends, formats
 from gpujl._threads import get_num_threads, limit_threads
 from gpujl.formats.base import Format, Options
 from gpujl.jobs.project import Job, Summary, check_target, project_file
-from gpujl.projections.base import load
+from gpujl.quantizer import load
 
 # Readers of Parquet folders pass over names that start with an underscore.
 RECORD = "_projection.gpujl.json"

@@ -7,6 +7,13 @@ into keys, scales and small tables; nothing here knows how a map is applied.
 from typing import NamedTuple
 
 
+class Coding(NamedTuple):
+    """The quantisation that follows a map, to give codes in the place of floats."""
+
+    bits: int
+    centre: bytes  # The projected centre as float32, or nothing.
+
+
 class LinearMap(NamedTuple):
     """A matrix as plain values, which can be hashed, traced by torch and sent to a worker."""
 
@@ -19,6 +26,7 @@ class LinearMap(NamedTuple):
     # A window is the columns [first, first + in_dim) of a matrix that has ``whole``.
     first: int = 0
     whole: int | None = None
+    coding: Coding | None = None
 
 
 # The module here, and in each back end, that serves a method.
@@ -28,6 +36,7 @@ FAMILIES = {
     "unnormalized fwht": "fwht",
     "fjlt": "fjlt",
     "srht": "fjlt",
+    "rotation": "rotation",
     "sparse": "sparse_jl",
     "gaussian": "dense",
     "rademacher": "dense",
@@ -39,11 +48,15 @@ _CUT_BY_COLUMNS = "fjlt", "srht", "sparse", "gaussian", "rademacher", "achliopta
 
 def widths(m: LinearMap) -> tuple[int, int]:
     """Of the rows that the map takes, and of those that it gives."""
+    if m.coding is not None:
+        return m.in_dim, -(-m.out_dim * m.coding.bits // 8) + 12
     return (m.out_dim, m.in_dim) if m.adjoint else (m.in_dim, m.out_dim)
 
 
 def directed(m: LinearMap, adjoint: bool) -> LinearMap:
-    return LinearMap(m.method, m.in_dim, m.out_dim, m.seed, m.nnz, adjoint, m.first, m.whole)
+    return LinearMap(
+        m.method, m.in_dim, m.out_dim, m.seed, m.nnz, adjoint, m.first, m.whole, m.coding
+    )
 
 
 def transposed(m: LinearMap) -> list[LinearMap]:
@@ -71,7 +84,7 @@ def windows(m: LinearMap, width: int) -> list[LinearMap]:
 
 def works_in_place(m: LinearMap) -> bool:
     """Whether its kernels may write each row over the row that they read."""
-    return FAMILIES[m.method] in ("signs", "fwht")
+    return FAMILIES[m.method] in ("signs", "fwht", "rotation") and m.coding is None
 
 
 def result_shape(m: LinearMap, shape: tuple[int, ...]) -> tuple[int, ...]:

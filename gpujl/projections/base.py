@@ -205,7 +205,10 @@ def to_bytes(projection: Projection) -> bytes:
 
 
 def from_bytes(data: bytes, source: object) -> Projection:
-    saved = _storage.decode("projection", data, source)
+    return from_fields(_storage.decode("projection", data, source), source)
+
+
+def from_fields(saved: dict[str, Any], source: object) -> Projection:
     try:
         expected = {"method", *(f.name for f in fields(method_named(saved.get("method"))))}
         if wrong := expected ^ {name for name in saved if saved[name] is not None}:
@@ -213,24 +216,3 @@ def from_bytes(data: bytes, source: object) -> Projection:
         return create(**saved)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{source} is not a valid projection: {error}") from None
-
-
-def load(path: _storage.PathLike) -> Projection:
-    """Read a projection written by ``save`` or by the ``gpujl project`` command.
-
-    Parameters
-    ----------
-    path : str or path
-
-    Returns
-    -------
-    Projection
-
-    Examples
-    --------
-    >>> gpujl.FJLT(768, 256, seed=7).save("projection.json")
-    >>> gpujl.load("projection.json")
-    FJLT(in_dim=768, out_dim=256, seed=7, nnz=2)
-    """
-    with open(path, "rb") as file:
-        return from_bytes(file.read(2**20), path)

@@ -73,7 +73,8 @@ def fwht(
     if width == 0 or width & (width - 1):
         raise ValueError(
             f"x has {width} columns, but fwht needs a power of two: pad it with zeros to "
-            f"{1 << max(0, width - 1).bit_length()}, or use FJLT or SRHT, which take any width"
+            f"{1 << max(0, width - 1).bit_length()}, or use gpujl.Rotation, which is orthogonal "
+            "at any width"
         )
     seed = None if sign_seed is None else _checks.seed(sign_seed, "sign_seed")
     m = LinearMap("fwht" if normalize else "unnormalized fwht", width, width, seed)

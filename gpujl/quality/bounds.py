@@ -29,7 +29,7 @@ def _pair_failure(method: str, in_dim: int | None) -> Callable[[int, float], flo
     if method_named(method).method in ("rademacher", "achlioptas"):
         return achlioptas
     # With no in_dim, the Beta tails tend to the Gaussian's.
-    return beta if method == "orthogonal" and in_dim is not None else chi_square
+    return beta if method in ("orthogonal", "rotation") and in_dim is not None else chi_square
 
 
 def _allowance(n_points: int, delta: float, in_dim: int | None) -> float:

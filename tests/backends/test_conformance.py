@@ -21,7 +21,7 @@ def operations(width):
     signs = np.diag(spec.diagonal(3, width)).astype(float)
     yield partial(gpujl.flip_signs, seed=3), signs
     yield partial(gpujl.fwht, sign_seed=3), spec.transform(signs).T / np.sqrt(width)
-    for kind in KINDS:
+    for kind in *KINDS, gpujl.Rotation:
         yield (p := kind(width, 5, seed=1)), spec.matrix(p)
         yield (p := kind(width + 3, width, seed=1)).adjoint, spec.matrix(p).T
 
@@ -66,7 +66,7 @@ def test_every_method_and_type(side, rng, kind, dtype):
     check_both_ways(side, rng, kind(45, 11, seed=2**63 + 5), dtype, 3)
 
 
-@each("kind", FAST)
+@each("kind", FAST[:3])
 @each(
     "d, k",
     [
@@ -84,6 +84,23 @@ def test_every_method_and_type(side, rng, kind, dtype):
 def test_shapes(side, rng, kind, d, k):
     rows = 35 if d < 2000 else 2
     check_both_ways(side, rng, kind(d, k), np.float32, rows)
+
+
+@each("width", [1, 2, 7, 31, 32, 63, 100, 129, 256, 511, 768, 1031, 4096, 9000, 16_400, 70_144])
+def test_rotation_at_any_width_and_in_place(side, rng, width):
+    dtype = {31: np.float64, 100: np.float16, 1031: np.float64, 16_400: np.float16}.get(width, "f")
+    x = rng.standard_normal((35 if width < 2000 else 2, width)).astype(dtype)
+    r, expected = gpujl.Rotation(width, seed=width), spec.rotated(width, x)
+    there = side.put(x)
+    side.into(r, there, there)
+    assert_close(y := side.get(there).copy(), expected)
+    side.into(r.adjoint, there, there)
+    assert_close(side.get(there), r.adjoint(y.astype(float), backend="reference"))
+    np.testing.assert_allclose(side.get(there), x, atol=50 * np.finfo(dtype).eps)
+    k = -(-width // 3)
+    fewer = gpujl.Rotation(width, k, seed=width)
+    assert_close(y := side.run(fewer, x), expected[:, :k] * (width / k) ** 0.5)
+    assert_close(side.run(fewer.adjoint, y), fewer.adjoint(y.astype(float), backend="reference"))
 
 
 @each("dtype", [np.float16, np.float64])
@@ -183,7 +200,9 @@ def test_bad_values_stay_in_their_row(side, rng, bad):
 def test_a_row_has_the_same_bits_in_any_batch(side, rng, width):
     rows = 70 if width == 64 else 3
     x = rng.standard_normal((rows, width)).astype(np.float32)
-    for call in gpujl.fwht, gpujl.FJLT(width, 40), gpujl.SparseJL(width, 16, nnz=1 + (width == 64)):
+    calls = gpujl.fwht, gpujl.FJLT(width, 40), gpujl.SparseJL(width, 16, nnz=1 + (width == 64))
+    for call in *calls, gpujl.Rotation(min(width, 2**16)):
+        x = x[:, : getattr(call, "in_dim", width)]
         gpujl.set_num_threads(3)
         batch = side.run(call, x)
         gpujl.set_num_threads(1)

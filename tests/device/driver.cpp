@@ -275,6 +275,7 @@ API(cuUserObjectCreate, (UserObject** object, void* data, void (*destroy)(void*)
 API(cuGraphRetainUserObject, (Graph* graph, UserObject* object, u32, u32 moves), graph->kept.push_back(*object); if (moves) delete object)
 
 API(cuModuleLoadData, (Image** module, const char* image), *module = load(image, current_device()))
+API(cuModuleLoadDataEx, (Image** module, const char* image), *module = load(image, current_device()))
 API(cuLibraryLoadData, (Image** library, const char* image), *library = load(image, -1))
 API(cuModuleUnload, (Image*), )
 API(cuLibraryUnload, (Image*), )

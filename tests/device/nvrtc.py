@@ -22,6 +22,9 @@ from gpujl.backends.cupy import dense, launch, sources
 
 DTYPES = (np.float16, ml_dtypes.bfloat16, np.float32, np.float64)
 
+if np.__version__ < "2.1.2":  # CuPy then has no bfloat16.
+    DTYPES = DTYPES[:1] + DTYPES[2:]
+
 
 @dataclass
 class Compiled:
@@ -90,5 +93,12 @@ def _launch_everything(dtype):
     for method, index in product([gpujl.SparseJL, gpujl.FJLT, gpujl.Gaussian], ["i4", "i8"]):
         parts = cupy.empty(1, dtype), cupy.empty(1, index), cupy.empty(2, index)
         method(64, 8)(Csr(*map(describe, parts), (1, 64)))
+    for width in 7, 100, 768, 4096, 10_000, 2**16:
+        r, x = gpujl.Rotation(width), cupy.empty(width, dtype)
+        r.adjoint(r(x))
+        for bits, p in product([1, 2, 4, 8] if width == 768 else [4], [r, gpujl.FJLT(width, 7)]):
+            codes = (q := gpujl.Quantizer(p, bits)).encode(x)
+            for count in 1, 4:
+                q.search(np.ones((count, width)), codes, 1)
     with mock.patch.object(dense, "_cublas", lambda: None):
         gpujl.Gaussian(64, 8)(cupy.empty(64, dtype))

@@ -51,7 +51,7 @@ def across(v: Vectors, vectors: list[Any]) -> list[Any]:
 
 
 @contextmanager
-def _case(b: Any, value: Any, case: int, count: Any) -> Iterator[Any]:
+def case_loop(b: Any, value: Any, case: int, count: Any) -> Iterator[Any]:
     """If ``value`` is ``case``, a loop of ``count`` steps: one choice, then straight-line code."""
     with b.if_then(b.icmp_signed("==", value, I64(case))), cgutils.for_range(b, count) as loop:
         yield loop.index
@@ -88,7 +88,7 @@ def _leaves(whole_rows: bool) -> Any:
             v = Vectors(b, src.dtype)
             for case in range(0 if whole_rows else RADIX_BITS, RADIX_BITS + 1):
                 size = v.lanes << case
-                with _case(b, radix, case, count) as n:
+                with case_loop(b, radix, case, count) as n:
                     run = b.gep(source, [b.mul(n, src_step)])
                     start = b.add(ahead, b.mul(n, b.shl(pace, I64(case))))
                     prefetch_lines(v, start, size * src.dtype.bitwidth // (8 if whole_rows else 16))
@@ -134,7 +134,7 @@ def _sweep(above_leaves: bool) -> Any:
             stride = I64(v.lanes << RADIX_BITS) if above_leaves else stride
             # Lines 4 KiB apart share a cache set, which has 8 ways: so 8 vectors at most.
             for case in range(1, (RADIX_BITS if above_leaves else 3) + 1):
-                with _case(b, radix, case, count) as n:
+                with case_loop(b, radix, case, count) as n:
                     start = b.add(ahead, b.mul(n, b.shl(pace, I64(case))))
                     prefetch_lines(v, start, VECTOR_BYTES << case >> 1)
                     first = b.mul(n, I64(v.lanes))

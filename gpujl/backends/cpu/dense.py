@@ -45,16 +45,16 @@ def entries(m: LinearMap, columns: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 _UNTHREADED = 2**16  # Multiply-adds that BLAS does on one thread, whatever its setting.
-_ALGEBRA = products.host_algebra(entries)
+ALGEBRA = products.host_algebra(entries)
 
 
 def plan_dense(m: LinearMap, given: np.dtype) -> Run[np.ndarray]:
     with limit_blas():
-        run = products.plan(_ALGEBRA, m, given)
+        run = products.plan(ALGEBRA, m, given)
     limited, few = limit_blas()(run), _UNTHREADED // (m.in_dim * m.out_dim)
     return lambda x, out: (run if len(x) <= few else limited)(x, out)
 
 
 def plan_dense_csr(m: LinearMap, given: np.dtype) -> RunCsr[np.ndarray]:
     with limit_blas():
-        return limit_blas()(products.plan_csr_on_host(_ALGEBRA, m, given))
+        return limit_blas()(products.plan_csr_on_host(ALGEBRA, m, given))

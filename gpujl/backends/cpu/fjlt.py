@@ -72,7 +72,7 @@ class Arguments(NamedTuple):
 @Kernel
 def _forward(a: Arguments, x: np.ndarray, out: np.ndarray, first: int) -> None:
     width, size, padded, count = x.shape[1], 1 << a.bits, a.padded, a.nnz * a.padded
-    spare = allocate(x, size + padded + count + sign_room(width))
+    spare = allocate(start(x), size + padded + count + sign_room(width))
     work = at(spare, SPARE)
     sums, step = at(work, size), lanes(work)
     words = fill_signs(at(sums, padded + count), a.key, first, width)
@@ -104,7 +104,7 @@ def _forward(a: Arguments, x: np.ndarray, out: np.ndarray, first: int) -> None:
 @Kernel
 def _adjoint(a: Arguments, y: np.ndarray, out: np.ndarray, first: int) -> None:
     width, size, padded, count = out.shape[1], 1 << a.bits, a.padded, a.nnz * a.padded
-    spare = allocate(y, size + padded + count + sign_room(width))
+    spare = allocate(start(y), size + padded + count + sign_room(width))
     work = at(spare, SPARE)
     values = at(work, size)
     clear(values, padded)

@@ -177,7 +177,7 @@ class Arguments(NamedTuple):
 @Kernel
 def _forward(a: Arguments, x: np.ndarray, out: np.ndarray, first: int) -> None:
     (count, width), nnz, padded, bits = x.shape, a.nnz, a.padded, a.bits
-    spare = allocate(x, (1 << bits) + 4 * padded + sign_room(width))
+    spare = allocate(start(x), (1 << bits) + 4 * padded + sign_room(width))
     work, n, row_bytes = at(spare, SPARE), lanes(spare), width * itemsize(start(x))
     sums = at(work, 1 << bits)
     signs = fill_signs(at(sums, 4 * padded), a.key, 0, width)

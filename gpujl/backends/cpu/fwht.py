@@ -48,7 +48,7 @@ class Arguments(NamedTuple):
 def _transform_rows(a: Arguments, x: np.ndarray, out: np.ndarray, first: int) -> None:
     width, bits, scale, size = x.shape[1], a.bits, a.scale, itemsize(start(x))
     in_output = bits > _SCRATCH_BITS and itemsize(start(out)) > 2
-    spare = allocate(x, sign_room(width) + (0 if in_output else max(width, SPARE)))
+    spare = allocate(start(x), sign_room(width) + (0 if in_output else max(width, SPARE)))
     work = at(spare, SPARE + sign_room(width))
     clear(at(spare, SPARE), sign_room(width))
     signs = fill_signs(at(spare, SPARE), a.key, first, width if a.signed else 0)

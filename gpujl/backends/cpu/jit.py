@@ -38,6 +38,20 @@ inlined = register_jitable(forceinline=True, **_OPTIONS)
 mix = inlined(_random.mix)
 
 
+def named(function: Callable[..., Any], variant: tuple[int, ...]) -> Callable[..., Any]:
+    """Tell apart the closures of one function, in the cache and in the names of their symbols."""
+    function.__name__ = function.__qualname__ = "_".join([function.__name__, *map(str, variant)])
+    return function
+
+
+def aligned_copy(table: np.ndarray) -> np.ndarray:
+    """A copy that starts on a cache line."""
+    room = np.empty(table.nbytes + 64, np.uint8)
+    copy = np.ndarray(table.shape, table.dtype, room, -room.ctypes.data % 64)
+    copy[...] = table
+    return copy
+
+
 class Packed(int):
     """A NamedTuple of arguments, laid out once for a plan, and passed as its address.
 
@@ -48,13 +62,16 @@ class Packed(int):
     memory: np.ndarray
 
 
-def packed(values: Any) -> Packed:
-    memory = np.zeros(len(values), np.uint64)
-    for i, value in enumerate(values):
-        if isinstance(value, np.ndarray):
-            memory[i] = value.ctypes.data
-        else:
-            memory.view(_numba_type(value).name)[i] = value
+def _words(value: Any) -> list[np.ndarray]:
+    if isinstance(value, tuple):
+        return [word for field in value for word in _words(field)]
+    if isinstance(value, np.ndarray):
+        return [np.array(value.ctypes.data, np.uint64)]
+    return [np.array(value, _numba_type(value).name).view(np.uint64)]
+
+
+def packed(values: tuple[Any, ...]) -> Packed:
+    memory = np.array(_words(values))
     result = Packed(memory.ctypes.data)
     result.values, result.memory = values, memory
     return result
@@ -77,13 +94,17 @@ def _element_type(dtype: np.dtype) -> Any:
     return {"float16": FLOAT16, "bfloat16": BFLOAT16}.get(dtype.name) or numba.from_dtype(dtype)
 
 
+def _field_type(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return _PackedType([_field_type(field) for field in value], type(value))
+    if isinstance(value, np.ndarray):
+        return types.CPointer(_element_type(value.dtype))
+    return _numba_type(value)
+
+
 def _numba_type(value: Any) -> Any:
     if isinstance(value, Packed):
-        fields = [
-            types.CPointer(_element_type(v.dtype)) if isinstance(v, np.ndarray) else _numba_type(v)
-            for v in value.values
-        ]
-        return _PackedType(fields, type(value.values))
+        return _field_type(value.values)
     if isinstance(value, np.ndarray):
         return types.Array(_element_type(value.dtype), value.ndim, "A")
     return types.int64 if isinstance(value, int) else numba.typeof(value)
@@ -108,8 +129,8 @@ class Kernel:
     Integers arrive as int64, except that ``np.uint64`` stays unsigned.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[..., Any], variant: tuple[int, ...] = ()) -> None:
+        self._function = named(function, variant)
         self._compiled: dict[tuple[np.dtype, np.dtype], Any] = {}
 
     def __call__(self, *args: Any) -> Any:

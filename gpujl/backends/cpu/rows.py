@@ -34,9 +34,9 @@ def row_step(a: np.ndarray) -> int:
 
 
 @inlined
-def allocate(like: np.ndarray, count: int) -> Pointer:
+def allocate(like: Pointer, count: int) -> Pointer:
     """Scratch from a cache line on: SPARE elements, then ``count``, of the type of the sums."""
-    memory = raw_malloc(start(like), (count + SPARE) * max(4, itemsize(start(like))) + 64)
+    memory = raw_malloc(like, (count + SPARE) * max(4, itemsize(like)) + 64)
     if address(memory) == 0:
         raise MemoryError("there is no memory for a kernel's scratch")
     scratch = pointer_like(memory, (address(memory) + 64) & -64)

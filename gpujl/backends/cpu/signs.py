@@ -8,7 +8,7 @@ from gpujl.arrays.dtypes import result_dtype
 from gpujl.backends.cpu import tasks
 from gpujl.backends.cpu.jit import Bound, Kernel
 from gpujl.backends.cpu.rows import SPARE, allocate, fill_signs, move_row, release, row, sign_room
-from gpujl.backends.cpu.simd import at
+from gpujl.backends.cpu.simd import at, start
 from gpujl.backends.protocol import Run
 from gpujl.maps import LinearMap, signs
 
@@ -19,7 +19,7 @@ class Arguments(NamedTuple):
 
 @Kernel
 def _flip(a: Arguments, x: np.ndarray, out: np.ndarray, first: int) -> None:
-    spare = allocate(x, sign_room(x.shape[1]))
+    spare = allocate(start(x), sign_room(x.shape[1]))
     bits = fill_signs(at(spare, SPARE), a.key, first, x.shape[1])
     for r in range(x.shape[0]):
         move_row(row(x, r), row(out, r), x.shape[1], 1.0, bits, spare)

@@ -112,7 +112,7 @@ def _add_signs(
     mine: np.uint64, keys: np.ndarray, cubes: np.ndarray, deltas: np.ndarray, counters: np.ndarray
 ) -> None:
     """The signs of 64 counters are linear in the bits of (key, key^3): a table for each byte."""
-    spare = allocate(counters, 16 * 256)
+    spare = allocate(start(counters), 16 * 256)
     for byte in range(16):
         table = pointer_to(np.uint64, at(spare, 256 * byte))
         table[0] = mix(mine, np.uint64(128)) if byte == 0 else _ZERO

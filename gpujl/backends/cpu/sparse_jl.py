@@ -103,7 +103,7 @@ class Lists(NamedTuple):
 
 @Kernel
 def _gather(a: Lists, x: np.ndarray, out: np.ndarray, first: int) -> None:
-    spare = allocate(x, (x.shape[1] + _WINDOW + 2 * TILE) * TILE)
+    spare = allocate(start(x), (x.shape[1] + _WINDOW + 2 * TILE) * TILE)
     n, size = lanes(spare), itemsize(start(x))
     sums, values = at(spare, SPARE), at(spare, SPARE + min(_WINDOW, out.shape[1] + TILE) * n)
     clear(at(values, x.shape[1] * n), n)
@@ -129,7 +129,7 @@ def _gather(a: Lists, x: np.ndarray, out: np.ndarray, first: int) -> None:
 def _gather_lone(a: Lists, x: np.ndarray, out: np.ndarray, first: int) -> None:
     """The same sums a row at a time, with outputs in the lanes."""
     padded = (out.shape[1] + TILE - 1) & -TILE
-    spare = allocate(x, x.shape[1] + padded + TILE)
+    spare = allocate(start(x), x.shape[1] + padded + TILE)
     sums, values, n = at(spare, SPARE), at(spare, SPARE + padded), lanes(spare)
     for r in range(x.shape[0]):
         move_row(row(x, r), values, x.shape[1], 1.0, None, spare)
@@ -148,7 +148,7 @@ def _gather_lone(a: Lists, x: np.ndarray, out: np.ndarray, first: int) -> None:
 @inlined
 def _room(a: Matrix, x: np.ndarray, vectors: int) -> tuple[Pointer, Pointer, Pointer, Pointer]:
     """Scratch; in it a tile's places and signs, and so many vectors."""
-    spare = allocate(x, (2 * a.nnz + vectors) * TILE)
+    spare = allocate(start(x), (2 * a.nnz + vectors) * TILE)
     signs = at(spare, SPARE + a.nnz * TILE)
     return spare, pointer_to(np.uint32, at(spare, SPARE)), signs, at(signs, a.nnz * TILE)
 

@@ -106,7 +106,7 @@ def matrix(m: LinearMap) -> Matrix:
 @inlined
 def _room(a: Matrix, out: np.ndarray) -> tuple[Pointer, Pointer, Pointer, Pointer, Pointer]:
     """Scratch; in it a tile's columns, places and terms, and a row's sums."""
-    spare = allocate(out, (2 + 2 * a.nnz) * TILE + out.shape[1])
+    spare = allocate(start(out), (2 + 2 * a.nnz) * TILE + out.shape[1])
     places, terms = at(spare, SPARE + 2 * TILE), at(spare, SPARE + (2 + a.nnz) * TILE)
     clear(at(spare, SPARE), 2 * TILE)
     return spare, at(spare, SPARE), pointer_to(np.uint32, places), terms, at(terms, a.nnz * TILE)

@@ -54,7 +54,12 @@ def assign(dst: np.ndarray, src: np.ndarray) -> None:
     """``dst[:] = src``, by vectors between C and Fortran order, where NumPy is slow."""
     if min(src.shape) >= ROW_GROUP:
         for a, b in (src.T, dst), (src, dst.T):
-            if dst.dtype.isnative and ready(a, dst.dtype) and ready(b, dst.dtype):
+            if (
+                dst.dtype.isnative
+                and dst.itemsize > 1
+                and ready(a, dst.dtype)
+                and ready(b, dst.dtype)
+            ):
                 return _copy_transposed(0, a, b)
     with np.errstate(over="ignore"):
         dst[...] = src
@@ -86,10 +91,12 @@ def _run(
     segment: int,
     views: Callable[[slice], tuple[np.ndarray, np.ndarray]],
     weight: int,
+    takes: np.dtype | None = None,
 ) -> None:
     """Run a kernel on each run of rows of ``views(columns)``, for each segment of columns.
 
     ``weight`` is the work per element. Kernels with a weight above 1 take rows in groups.
+    The kernel's input has the type ``takes``, which by default is that of ``out``.
     """
     width = max(x.shape[1], out.shape[1])
     grouped = weight > 1 or (abs(x.strides[0]) < abs(x.strides[1]))
@@ -97,7 +104,7 @@ def _run(
     def work(task: tuple[slice, slice]) -> None:
         rows, columns = task
         source, target = views(columns)
-        _staged(apply, source[rows], target[rows], columns.start, out.dtype)
+        _staged(apply, source[rows], target[rows], columns.start, takes or out.dtype)
 
     fours = 4 if width < 2**14 else 1
     runs = row_tasks(len(x), min(width, segment) * weight, 4 * ROW_GROUP if grouped else fours)
@@ -107,6 +114,13 @@ def _run(
 def mapping(apply: Apply, x: np.ndarray, out: np.ndarray, segment: int, weight: int = 1) -> None:
     """Each segment of the input gives the same segment of the output."""
     _run(apply, x, out, segment, lambda columns: (x[:, columns], out[:, columns]), weight)
+
+
+def whole_rows(takes: np.dtype) -> Split:
+    """Rows cannot be cut."""
+    return lambda apply, x, out, _, weight: _run(
+        apply, x, out, 2**62, lambda _: (x, out), weight, takes
+    )
 
 
 def spreading(apply: Apply, y: np.ndarray, out: np.ndarray, segment: int, weight: int) -> None:
@@ -155,7 +169,7 @@ def plan(
     def run(x: np.ndarray, out: np.ndarray) -> None:
         rows = len(x)
         if rows <= small and x.flags.num & out.flags.num & _PLAIN == _PLAIN:
-            (few if rows <= most_lone else kernel)[dtype](x, out, 0)
+            (few if rows <= most_lone else kernel)[out.dtype](x, out, 0)
         else:
             split(apply, x, out, segment, weight)
 

@@ -33,10 +33,10 @@ def lane_count(element: Any) -> int:
 class Vectors:
     """Operations on full vectors of the type in which ``element`` is summed."""
 
-    def __init__(self, builder: Any, element: Any) -> None:
+    def __init__(self, builder: Any, element: Any, lanes: int | None = None) -> None:
         self.b = builder
         self.bits = sum_type(element).bitwidth
-        self.lanes = lane_count(element)
+        self.lanes = lanes or lane_count(element)
         self.scalar = ir.DoubleType() if self.bits == 64 else ir.FloatType()
         self.type = self.of(self.scalar)
 
@@ -104,6 +104,15 @@ class Vectors:
         to_top = ir.Constant(self.of(whole), [self.bits - 1 - i for i in range(self.lanes)])
         moved = b.shl(self.splat(b.trunc(bits, whole)), to_top)
         return self.xor_sign(vector, moved)
+
+    def signed_factors(self, table: Any, sign_bits: Any, index: int) -> Any:
+        """The table's first entry, negated where a bit is set. Row n of it is that for bits n."""
+        b = self.b
+        if self.lanes > 8:
+            return self.flip(self.splat(b.load(table)), sign_bits, I64(index))
+        byte = b.zext(b.load(self.skip_bits(sign_bits, I64(index // 8), 8)), I64)
+        number = b.and_(b.lshr(byte, I64(index % 8)), I64(2**self.lanes - 1))
+        return self.load_raw(table, b.mul(number, I64(self.lanes)), self.scalar)
 
     def xor_sign(self, vector: Any, integers: Any) -> Any:
         """Negate the lanes whose integer has its top bit set."""

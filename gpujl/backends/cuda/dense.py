@@ -8,8 +8,7 @@ import numpy as np
 
 from gpujl.arrays import DeviceView
 from gpujl.backends.cuda import memory, staging
-from gpujl.backends.dense import Algebra
-from gpujl.backends.protocol import Library
+from gpujl.backends.protocol import Algebra, Library
 from gpujl.maps import LinearMap, dense
 
 

@@ -36,11 +36,12 @@ def staged(
     takes: Callable[[DeviceView], bool] = has_rows,
 ) -> Run[DeviceView]:
     """Let a ``launch`` that takes only some layouts, and only ``dtype``, take any."""
-    width = max(m.in_dim, m.out_dim)
+    width, is_coded = max(m.in_dim, m.out_dim), m.coding is not None
     most, in_place = _LAUNCHED // width, maps.works_in_place(m) and m.in_dim == m.out_dim
 
     def run(x: DeviceView, out: DeviceView) -> None:
-        direct_in, direct_out = x.dtype == dtype and takes(x), out.dtype == dtype and takes(out)
+        direct_in = x.dtype == dtype and takes(x)
+        direct_out = is_coded or (out.dtype == dtype and takes(out))
         if direct_in and direct_out and x.shape[0] <= most:
             launch(x, out)
             return

@@ -3,8 +3,9 @@
 Each module launches the kernels of its own name.
 """
 
-from gpujl.backends.cupy.dense import plan_dense, plan_dense_csr
+from gpujl.backends.cupy.dense import ALGEBRA, plan_dense, plan_dense_csr
 from gpujl.backends.cupy.densify import densify
+from gpujl.backends.cupy.encode import plan_fused_encode, plan_quantize
 from gpujl.backends.cupy.fjlt import plan_fjlt
 from gpujl.backends.cupy.fwht import plan_fwht
 from gpujl.backends.cupy.launch import check
@@ -17,6 +18,8 @@ from gpujl.backends.cupy.library import (
     empty,
     upload,
 )
+from gpujl.backends.cupy.rotation import plan_rotation
+from gpujl.backends.cupy.search import best, scores
 from gpujl.backends.cupy.signs import plan_signs
 from gpujl.backends.cupy.sparse_jl import plan_sparse_jl, plan_sparse_jl_csr
 from gpujl.backends.cupy.transfer import from_host

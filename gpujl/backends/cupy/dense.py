@@ -54,11 +54,11 @@ def _matmul(a: DeviceView, b: DeviceView, out: DeviceView, add: bool) -> None:
         gemm(cupy.cuda.device.get_cublas_handle(), *shapes, *factors, *result)
 
 
-_ALGEBRA = steps.algebra(library, _fill, _matmul)
+ALGEBRA = steps.algebra(library, _fill, _matmul)
 
 
 def plan_dense(m: LinearMap, given: np.dtype) -> Run[DeviceView]:
-    return products.plan(_ALGEBRA, m, given)
+    return products.plan(ALGEBRA, m, given)
 
 
 def plan_dense_csr(m: LinearMap, given: np.dtype) -> RunCsr[DeviceView]:
@@ -70,4 +70,4 @@ def plan_dense_csr(m: LinearMap, given: np.dtype) -> RunCsr[DeviceView]:
         )
         launch(blocks_for(len(x) * m.out_dim), x, sums)
 
-    return staging.staged_csr(library, dtype, run, FLOAT64, products.plan_finish(_ALGEBRA, m))
+    return staging.staged_csr(library, dtype, run, FLOAT64, products.plan_finish(ALGEBRA, m))

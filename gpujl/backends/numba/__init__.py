@@ -4,7 +4,8 @@ Kernels stride over their work, so any grid is right, and use no shuffles, so Nu
 runs them. Factors arrive as arguments: a float literal would make float64 arithmetic.
 """
 
-from gpujl.backends.numba.dense import plan_dense, plan_dense_csr
+from gpujl.backends.numba.dense import ALGEBRA, plan_dense, plan_dense_csr
+from gpujl.backends.numba.encode import plan_fused_encode, plan_quantize
 from gpujl.backends.numba.fjlt import plan_fjlt
 from gpujl.backends.numba.fwht import plan_fwht, plan_signs
 from gpujl.backends.numba.library import (
@@ -18,4 +19,6 @@ from gpujl.backends.numba.library import (
     from_host,
     upload,
 )
+from gpujl.backends.numba.rotation import plan_rotation
+from gpujl.backends.numba.search import best, scores
 from gpujl.backends.numba.sparse_jl import densify, plan_sparse_jl, plan_sparse_jl_csr

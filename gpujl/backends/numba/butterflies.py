@@ -29,13 +29,13 @@ def flipped(value: Any, key: np.uint64, column: int) -> Any:
 
 
 @device_function
-def butterflies(tile: Pointer, size: int, first: int, last: int) -> None:
+def butterflies(tile: Pointer, base: int, size: int, first: int, last: int) -> None:
     """The stages for index bits [first, last), two at a time, with a barrier before and after."""
     cuda.syncthreads()
     for bit in range(first, last, 2):
         step, both = 1 << bit, bit + 1 < last
         for n in range(cuda.threadIdx.x, size >> (2 if both else 1), cuda.blockDim.x):
-            i = n + (n & -step) * (3 if both else 1)
+            i = base + n + (n & -step) * (3 if both else 1)
             a, b = tile[i], tile[i + step]
             a, b = a + b, a - b
             if both:

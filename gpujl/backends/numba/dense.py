@@ -85,11 +85,11 @@ def _matmul(a: DeviceView, b: DeviceView, out: DeviceView, add: bool) -> None:
     launch.on_rows(blocks_for(len(a) * b.shape[1]), a, out)
 
 
-_ALGEBRA = steps.algebra(library, _fill, _matmul)
+ALGEBRA = steps.algebra(library, _fill, _matmul)
 
 
 def plan_dense(m: LinearMap, given: np.dtype) -> Run[DeviceView]:
-    return products.plan(_ALGEBRA, m, given)
+    return products.plan(ALGEBRA, m, given)
 
 
 def plan_dense_csr(m: LinearMap, given: np.dtype) -> RunCsr[DeviceView]:
@@ -98,5 +98,5 @@ def plan_dense_csr(m: LinearMap, given: np.dtype) -> RunCsr[DeviceView]:
             blocks_for(len(x) * m.out_dim), x, sums
         )
 
-    dtype, finish = sum_dtype(result_dtype(given)), products.plan_finish(_ALGEBRA, m)
+    dtype, finish = sum_dtype(result_dtype(given)), products.plan_finish(ALGEBRA, m)
     return staging.staged_csr(library, dtype, run, FLOAT64, finish)

@@ -85,7 +85,7 @@ def _kernel(dtype: np.dtype, adjoint: bool, task: int) -> Callable[..., None]:
                     tile[j] = 0
                 cuda.syncthreads()
                 before(x, r * x_stride, tile, 0, part, a)
-                butterflies(tile, 1 << bits, 0, bits)
+                butterflies(tile, 0, 1 << bits, 0, bits)
                 after(y, r * y_stride, tile, 0, part, a)
                 cuda.syncthreads()
         else:

@@ -67,7 +67,7 @@ def _fwht_kernel(dtype: np.dtype) -> Callable[..., None]:
             for i in range(cuda.threadIdx.x, size, cuda.blockDim.x):
                 at = origin + (i & ((1 << first) - 1)) + (i >> first << (first + gap))
                 tile[i] = flipped(read(x[at]), key, at & (width - 1)) if signed else read(x[at])
-            butterflies(tile, size, first, last)
+            butterflies(tile, 0, size, first, last)
             for i in range(cuda.threadIdx.x, size, cuda.blockDim.x):
                 at = origin + (i & ((1 << first) - 1)) + (i >> first << (first + gap))
                 y[at] = write(scale * tile[i])

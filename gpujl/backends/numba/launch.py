@@ -113,10 +113,19 @@ class Launch:
             "cuLaunchKernel", function, *shape, c_void_p(stream), _parameters.pointers, None
         )
 
-    def on_rows(self, blocks: int, x: DeviceView, y: DeviceView) -> None:
+    def on_rows(self, blocks: int, x: DeviceView, y: DeviceView, **more: Any) -> None:
         """For a kernel that opens with ``x, x_stride, y, y_stride, rows``."""
         x_stride, y_stride = x.strides[0] // x.dtype.itemsize, y.strides[0] // y.dtype.itemsize
-        self(blocks, x.stream, x=x, x_stride=x_stride, y=y, y_stride=y_stride, rows=y.shape[0])
+        self(
+            blocks,
+            x.stream,
+            x=x,
+            x_stride=x_stride,
+            y=y,
+            y_stride=y_stride,
+            rows=y.shape[0],
+            **more,
+        )
 
     def on_csr(self, blocks: int, x: Csr[DeviceView], y: DeviceView) -> None:
         """For a kernel that opens with ``data, indices, indptr, y, y_stride, rows``."""

@@ -1,0 +1,43 @@
+// Writing a code, as docs/codes.md lays it out.
+#pragma once
+#include "common.cuh"
+
+INLINE float warp_sum(float value) {
+#pragma unroll
+  for (int step = 16; step; step /= 2) value += __shfl_xor_sync(~0u, value, step);
+  return value;
+}
+
+// One warp writes one code. `residual(i)` gives 8 coordinates of r from i, with zeros beyond `width`.
+// `squares` is |r|^2, and `original` |x|^2.
+template <int kBits, class F>
+INLINE void write_code(unsigned char* code, int width, float step, float squares, float original, F residual) {
+  constexpr int kHalf = 1 << (kBits - 1);
+  const int lane = threadIdx.x % 32, size = (i64(width) * kBits + 7) / 8;
+  const float infinity = __int_as_float(0x7F800000);
+  const bool finite = squares < infinity && original < infinity, coded = finite && squares > 0;
+  const float inverse = 1 / (sqrtf(squares) * rsqrtf(width) * step);
+  float product = 0;
+  for (int i = 8 * lane; i < width; i += 8 * 32) {
+    const Pack<float, 8> r = residual(i);
+    Pack<unsigned char, kBits> bytes = {};
+#pragma unroll
+    for (int j = 0; j < 8; ++j) {
+      // Adding 1.5 * 2^23, rounded up, leaves the ceiling in the low bits with no conversion.
+      const float shifted = __fadd_ru(fminf(fmaxf(r.at[j] * inverse, 1 - kHalf), kHalf), 12582912.f + (kHalf - 1));
+      product += r.at[j] * (shifted - (12582912.f + (kHalf - 1)) - 0.5f);
+      if (coded && i + j < width) bytes.at[j * kBits / 8] |= __float_as_uint(shifted) << (8 - kBits - j * kBits % 8);
+    }
+    unsigned char* to = code + i / 8 * kBits;
+    if (i + 8 <= width && reinterpret_cast<u64>(to) % kBits == 0) {
+      store(to, bytes);
+    } else {
+#pragma unroll
+      for (int n = 0; n < kBits; ++n)
+        if (i / 8 * kBits + n < size) to[n] = bytes.at[n];
+    }
+  }
+  product = warp_sum(product);
+  const float value = lane < 4 ? squares : lane >= 8 ? original : coded ? squares / product : 0;
+  if (lane < 12) code[size + lane] = (finite ? __float_as_uint(value) : 0x7FC00000) >> lane % 4 * 8;
+}
