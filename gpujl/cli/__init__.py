@@ -2,6 +2,7 @@
 
 import argparse
 import errno
+import os
 import signal
 import sys
 import threading
@@ -9,10 +10,10 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import gpujl
-from gpujl.cli import audit, bench, demo, doctor, plan, project
+from gpujl.cli import audit, bench, demo, doctor, plan, project, quantize, search
 
 # Each has ``add_arguments(parser)`` and ``run(args)``, and its docstring is its help.
-_COMMANDS = [project, audit, plan, demo, doctor, bench]
+_COMMANDS = [project, quantize, search, audit, plan, demo, doctor, bench]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -40,6 +41,8 @@ def _describe(error: BaseException) -> str:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             return f"the output does not fit on the disk ({error.strerror}); it was not written"
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, MemoryError):
+        return f"out of memory{f': {error}' * bool(str(error))}; no unfinished output was kept"
     return " ".join(str(error).split()) or type(error).__name__
 
 
@@ -54,6 +57,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("gpujl: interrupted; no unfinished output was kept", file=sys.stderr)
         return 130
+    except BrokenPipeError:  # The reader has had enough, as `head` does.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError) as error:
         print(f"gpujl: {_describe(error)}", file=sys.stderr)
         return 1

@@ -13,8 +13,8 @@ from typing import Any
 
 from gpujl import formats
 from gpujl.cli import common
-from gpujl.formats.base import Format, Options
-from gpujl.jobs import sample
+from gpujl.formats.base import Format, Options, plain_suffix
+from gpujl.jobs import inputs, sample
 from gpujl.quality import plots
 from gpujl.quality.audit import PAIRS, compare
 
@@ -35,12 +35,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_input_arguments(parser)
 
 
-def _open_projected(path: Path, options: Options, original: Format) -> Format:
+def _options_for(path: Path, options: Options, original: Format) -> Options:
     """What was said of the original holds for an output that kept its format, or its columns."""
-    named = formats.by_suffix(path)
+    named = formats.by_suffix(plain_suffix(path))
     if not named or type(original) in named:
-        return formats.open_file(path, replace(options, in_dim=None))
-    return formats.open_file(path, Options(keys=options.keys if named[0].name == "parquet" else ()))
+        return replace(options, in_dim=None)
+    return Options(keys=options.keys if named[0].name == "parquet" else ())
 
 
 def _without_nan(value: Any) -> Any:
@@ -53,10 +53,13 @@ def run(args: argparse.Namespace) -> None:
     if args.plot:
         plots.check(args.plot)
     options = common.input_options(args, "float64")
-    original = formats.open_file(args.original, options)
-    projected = _open_projected(args.projected, options, original)
-    x, numbers, rows = sample.draw(original, min(args.rows, 2**25 // projected.width), args.seed)
-    y, projected_rows = sample.take(projected, numbers)
+    with (
+        inputs.opened(args.original, options) as original,
+        inputs.opened(args.projected, _options_for(args.projected, options, original)) as projected,
+    ):
+        most = min(args.rows, 2**25 // projected.width)
+        x, numbers, rows = sample.draw(original, most, args.seed)
+        y, projected_rows = sample.take(projected, numbers)
     if rows != projected_rows:
         raise ValueError(
             f"{args.original} has {rows} rows, but {args.projected} has {projected_rows}"

@@ -2,7 +2,7 @@
 
 import argparse
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,19 @@ def positive(text: str) -> int:
     return int(text)
 
 
+def _character(text: str) -> str:
+    text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(text) != 1 or text.isalnum() or text in '"\r\n.-+':
+        raise argparse.ArgumentTypeError(f"{text!r} is not one character that can part numbers")
+    return text
+
+
+def add_id_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--id", metavar="NAME", help="the field with the ids (default: one so named, or the first)"
+    )
+
+
 def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the input")
     group.add_argument(
@@ -35,7 +48,7 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="NAME",
         help="the column or tensor to take, if there are several; "
-        "FIRST:LAST for a run of CSV columns; may repeat",
+        "a.b for a nested one; FIRST:LAST for a run of columns; may repeat",
     )
     group.add_argument(
         "--in-dim",
@@ -52,23 +65,41 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--encoding", metavar="NAME", help="of a text file that is not UTF-8 or UTF-16, as cp1252"
     )
+    group.add_argument(
+        "--delimiter",
+        type=_character,
+        metavar="C",
+        help="between the cells of a text table, as , or tab (default: by the content)",
+    )
+    group.add_argument(
+        "--orient",
+        choices=["columns", "index"],
+        help="whether the keys of a JSON document are its dimensions or its ids",
+    )
 
 
 def input_options(args: argparse.Namespace, dtype: str | None = None) -> Options:
     text_dtype = "float64" if dtype == "float64" else "float32"
     return Options(
-        args.format, tuple(args.key), args.in_dim, args.encoding, text_dtype, args.index_base
+        format=args.format,
+        keys=tuple(args.key),
+        in_dim=args.in_dim,
+        encoding=args.encoding,
+        text_dtype=text_dtype,
+        index_base=args.index_base,
+        delimiter=args.delimiter,
+        orient=args.orient,
     )
 
 
-def add_method_argument(parser: argparse.ArgumentParser) -> None:
+def add_method_argument(parser: argparse.ArgumentParser, usual: str = "fjlt") -> None:
     parser.add_argument(
-        "--method", choices=sorted(METHODS), help="default: fjlt, or sparse for sparse input"
+        "--method", choices=sorted(METHODS), help=f"default: {usual}, or sparse for sparse input"
     )
 
 
-def choose_method(args: argparse.Namespace, source: Format) -> str:
-    return args.method or ("sparse" if source.sparse else "fjlt")
+def choose_method(args: argparse.Namespace, source: Format, usual: str = "fjlt") -> str:
+    return args.method or ("sparse" if source.sparse else usual)
 
 
 def add_measuring_arguments(parser: argparse.ArgumentParser, rows: int) -> None:
@@ -141,6 +172,21 @@ def describe_errors(errors: Sequence[float] | np.ndarray) -> str:
         f"median {median:.1%}, 99th percentile {high:.1%}, worst {worst:.1%} "
         f"(squared distances, {count(len(errors), 'sampled pair')})"
     )
+
+
+def bar(total: int, unit: str) -> Any:
+    from tqdm import tqdm
+
+    return tqdm(
+        total=total, unit=f" {unit}", unit_scale=unit != "shards", disable=None, leave=False
+    )
+
+
+@contextmanager
+def progress(source: Format) -> Iterator[Callable[[int], object]]:
+    """What to call with each count of rows. It shows bytes where the rows are not known."""
+    with bar(source.rows or source.size(), "rows" if source.rows else "bytes") as shown:
+        yield shown.update if source.rows else lambda rows: shown.update(source.position - shown.n)
 
 
 def print_fields(fields: dict[str, str]) -> None:

@@ -1,23 +1,23 @@
-"""Choose a dimension, by measuring error and recall on a sample of your own vectors.
+"""Choose dimension and bits, by measuring error and recall on a sample of your own vectors.
 
-With --eps, --recall or both, it names the smallest dimension that meets them.
+With --eps, --recall or both, it names the cheapest choice that meets them, and the smallest
+dimension that does so in floats.
 """
 
 import argparse
 from pathlib import Path
 
 import gpujl
-from gpujl import _checks, formats
+from gpujl import _checks
 from gpujl.cli import common
-from gpujl.jobs import sample
-from gpujl.quality import plots
+from gpujl.jobs import inputs, sample
+from gpujl.quality import plan, plots
 from gpujl.quality.audit import Audit
-from gpujl.quality.plan import plan
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", type=Path, metavar="FILE", help="a file of vectors")
+    add("input", type=Path, metavar="FILE", help="a file of vectors, or a folder")
     add(
         "--eps",
         type=float,
@@ -40,38 +40,61 @@ def run(args: argparse.Namespace) -> None:
     if args.plot:
         plots.check(args.plot)
 
-    def meets(audit: Audit) -> bool:
-        close = args.eps is None or audit.distance_error.p99 <= args.eps
-        return close and audit.recall >= (args.recall or 0)
+    def meets(choice: plan.Choice) -> bool:
+        close = args.eps is None or choice.error <= args.eps
+        return close and choice.recall >= (args.recall or 0)
 
-    source = formats.open_file(args.input, common.input_options(args))
-    x, numbers, rows = sample.draw(source, args.rows, _checks.seed(args.seed))
+    with inputs.opened(args.input, common.input_options(args)) as source:
+        x, numbers, rows = sample.draw(source, args.rows, _checks.seed(args.seed))
     x = x.astype("float32") if x.dtype.itemsize < 4 else x
-    method = common.choose_method(args, source)
-    table, best = plan(x, method, args.seed, args.neighbors, meets if wishes else None)
+    method, baseline = (
+        common.choose_method(args, source),
+        plan.baseline_of(x, args.neighbors, args.seed),
+    )
+    goal = (lambda audit: meets(plan.Choice.of(method, audit))) if wishes else None
+    table, best = plan.dimensions(baseline, method, args.seed, goal)
+    codes, wish = plan.codes(baseline, args.seed), " and ".join(wishes)
 
     print(
         f"{method}, seed {args.seed}, on {len(numbers):,} of {rows:,} rows of width {source.width}"
     )
-    line = "{:>6} {:>13} {:>10} {:>8} {:>11} {:>16}".format
-    print(
-        line(
-            "dim",
-            "median error",
-            "99% error",
-            "worst",
-            f"recall@{table[0].neighbors}",
-            "bound, all rows",
+    _print_floats(table, method, rows)
+    _print_codes(codes, baseline.neighbors)
+    if met := [*filter(meets, codes), *([plan.Choice.of(method, best)] if best else [])] * bool(
+        wishes
+    ):
+        print(
+            f"cheapest with {wish}: {min(met).size:,} bytes, by {_command(min(met), source.width)}"
         )
-    )
-    for audit in table:
-        error = audit.distance_error
-        bound = gpujl.min_eps(rows, audit.out_dim, method=method, in_dim=source.width)
-        cells = (f"{value:.1%}" for value in (error.median, error.p99, error.worst, audit.recall))
-        print(line(audit.out_dim, *cells, f"{bound:.1%}" if bound < 1 else "none"))
     if best:
-        print(f"smallest dimension with {' and '.join(wishes)}: {best.out_dim}")
+        print(f"smallest dimension with {wish}: {best.out_dim}")
     elif wishes:
-        print(f"no dimension up to {table[-1].out_dim} gives {' and '.join(wishes)}")
+        print(f"no dimension up to {table[-1].out_dim} gives {wish}")
     if args.plot:
-        plots.plan(args.plot, {method: table})
+        plots.plan(args.plot, {method: table}, codes)
+
+
+def _command(choice: plan.Choice, width: int) -> str:
+    if choice.bits == 32:
+        return f"`gpujl project --method {choice.method} --dim {choice.out_dim}`"
+    fewer = choice.out_dim < width or choice.method != "rotation"
+    return f"`gpujl quantize --bits {choice.bits}{f' --dim {choice.out_dim}' * fewer}`"
+
+
+def _print_floats(table: list[Audit], method: str, rows: int) -> None:
+    line = "{:>6} {:>13} {:>10} {:>8} {:>11} {:>16} {:>7}".format
+    recall = f"recall@{table[0].neighbors}"
+    print(line("dim", "median error", "99% error", "worst", recall, "bound, all rows", "bytes"))
+    for audit in table:
+        error, k = audit.distance_error, audit.out_dim
+        bound = gpujl.min_eps(rows, k, method=method, in_dim=audit.in_dim)
+        cells = (f"{value:.1%}" for value in (error.median, error.p99, error.worst, audit.recall))
+        print(line(k, *cells, f"{bound:.1%}" if bound < 1 else "none", 4 * k))
+
+
+def _print_codes(codes: list[plan.Choice], neighbors: int) -> None:
+    line = "{:>6} {:>13} {:>10} {:>20} {:>24}".format
+    print(f"codes, by {codes[0].method}")
+    print(line("dim", "bits", "99% error", f"recall@{neighbors}", "bytes"))
+    for c in codes:
+        print(line(c.out_dim, c.bits, f"{c.error:.1%}", f"{c.recall:.1%}", c.size))

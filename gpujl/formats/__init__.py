@@ -1,28 +1,35 @@
 """Embedding files. Each format is one module behind the protocol in ``base``."""
 
-import gzip
+import errno
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from gpujl.formats import (
     arrow_ipc,
+    compression,
     csv,
+    foreign,
     fvecs_fbin,
     hdf5,
+    json_document,
     jsonl,
+    matrix_market,
     npy,
     npz,
     parquet,
+    printed,
     safetensors,
     svmlight,
     text,
     word2vec_binary,
     word2vec_text,
 )
-from gpujl.formats.base import Format, FormatError, Options, plain_suffix
+from gpujl.formats.base import Chunk, Format, FormatError, Options, plain_suffix
 
 # In the order in which they are tried on a file's content: the surest signs first.
 _ALL: list[type[Format]] = [
@@ -37,53 +44,64 @@ _ALL: list[type[Format]] = [
     fvecs_fbin.Fvecs,
     fvecs_fbin.Bvecs,
     safetensors.Safetensors,
+    matrix_market.MatrixMarket,
+    printed.Printed,
     word2vec_text.Word2Vec,
     word2vec_binary.Word2VecBinary,
+    jsonl.JsonLines,
+    json_document.JsonDocument,
     svmlight.Svmlight,
     word2vec_text.Glove,
-    jsonl.JsonLines,
     csv.Csv,
 ]
 FORMATS = {format.name: format for format in _ALL}
+_BYTES = fvecs_fbin.U8bin, fvecs_fbin.Bvecs
+_FLOATS_ONLY = fvecs_fbin.Fbin, fvecs_fbin.Fvecs, fvecs_fbin.I8bin, word2vec_binary.Word2VecBinary
+_IDS = (
+    re.compile(r"(.*[_ .]|doc|q|p|u)?ids?_?", re.I),
+    re.compile(r"key_?|token|word|name|index", re.I),
+)
 _HEAD_BYTES = 2**20
-
-_NOT_VECTORS = {
-    b"version https://git-lfs": "it is a Git LFS pointer, not the data: run `git lfs pull`",
-    b"\xba\x16\x4f\x2f": "it is a fastText model, not word2vec vectors: use its .vec file",
-}
 
 
 class Unrecognised(ValueError):
     """Neither a file's name nor its content suggests vectors."""
 
 
-def by_suffix(path: Path) -> list[type[Format]]:
-    return [format for format in _ALL if plain_suffix(path) in format.suffixes]
+def by_suffix(suffix: str) -> list[type[Format]]:
+    return [format for format in _ALL if suffix in format.suffixes]
 
 
 def _detect(path: Path, asked: str | None) -> type[Format]:
     if path.exists() and not path.is_file():
         raise FormatError("it is a folder, a pipe or a device, not a file")
-    with text.open_bytes(path) as file:
-        head, zipped = file.read(_HEAD_BYTES), isinstance(file, gzip.GzipFile)
+    with compression.opened(path) as (content, _):
+        head, suffix = content.read(_HEAD_BYTES), compression.inner_name(path).suffix.lower()
+        if suffix == ".json" and len(head) == _HEAD_BYTES and b"\n" not in head:
+            head += content.readline(text.MAX_LINE) + content.read(100)  # Is there a second line?
     if not head:
         raise FormatError("it is empty")
-    for sign, cause in _NOT_VECTORS.items():
-        if head.startswith(sign):
-            raise FormatError(cause)
-    if plain_suffix(path) in (".ivecs", ".ibin") and not asked:
+    if name := foreign.by_content(head):
+        raise FormatError(f"it is {name}")
+    if suffix in (".ivecs", ".ibin") and not asked:
         raise FormatError("by its name it holds the ids of neighbours, not vectors")
-    named, size = [FORMATS[asked]] if asked else by_suffix(path), path.stat().st_size
+    named, size = [FORMATS[asked]] if asked else by_suffix(suffix), path.stat().st_size
+    if named == [csv.Csv] and not asked and printed.Printed.recognises(head, size):
+        named = [printed.Printed]
     if len(named) != 1:  # The name does not tell.
         named = [format for format in _ALL if format.recognises(head, size)]
+    opening = [line.strip() for line in text.head_lines(head)[:1]]
+    is_document = named == [jsonl.JsonLines] and opening in (["["], ["{"])
+    if not asked and (is_document or (suffix == ".json" and named[:1] in ([], [csv.Csv]))):
+        named = [json_document.JsonDocument]
     if not named:
-        if head[:2] in (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"):
-            raise FormatError("it is a Python pickle, which is never loaded")
+        if name := foreign.if_unrecognised(head):
+            raise FormatError(f"it is {name}")
         raise Unrecognised(
             f"{path}: its format is not recognised; --format takes {', '.join(FORMATS)}"
         )
-    if zipped and not named[0].gzips:
-        raise FormatError(f"it is gzipped {named[0].name}: unpack it first")
+    if (packing := compression.of(path)) and not named[0].streams:
+        raise FormatError(f"it is {named[0].name} in {packing}: unpack it first")
     return named[0]
 
 
@@ -94,7 +112,16 @@ def naming(path: Path) -> Iterator[None]:
         yield
     except FormatError as error:
         raise ValueError(f"{path}: {error}") from None
-    except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile) as error:
+    except (
+        EOFError,
+        OSError,
+        NotImplementedError,
+        UnicodeDecodeError,
+        zlib.error,
+        zipfile.BadZipFile,
+    ) as error:
+        if isinstance(error, OSError) and error.errno != errno.EINVAL:  # That is a seek astray.
+            raise
         raise ValueError(f"{path}: it is truncated or damaged ({error})") from None
 
 
@@ -116,21 +143,55 @@ def refuse_width(source: Format, message: str) -> None:
         raise FormatError(message)
 
 
-def writer_for(source: Format, target: Path) -> type[Format]:
+def writer_for(source: Format, target: Path, codes: bool = False) -> type[Format]:
     """The format of ``target``: the one that its suffix names, or else that of ``source``."""
-    named = by_suffix(target)
-    kept = not named or type(source) in named or plain_suffix(target) == plain_suffix(source.path)
+    named = by_suffix(suffix := plain_suffix(target))
+    if not named and foreign.names_a_format(suffix):
+        raise ValueError(
+            f"gpujl cannot write {suffix} files: keep the input's format, or name the output "
+            ".npy or .parquet"
+        )
+    kept = not named or type(source) in named or suffix == source.suffix
     writer = type(source) if kept else named[0]
-    if not kept and not writer.writes_any:
+    if (codes and writer in _FLOATS_ONLY) or not (
+        kept or writer.writes_any or (codes and writer in _BYTES)
+    ):
         raise ValueError(
-            f"cannot write {source.name} input as {target.name}: keep its format, or name the "
-            "output .npy or .parquet"
+            f"cannot write {'codes' if codes else source.name + ' input'} as {target.name}: "
+            f"{'keep its format, or ' * (not codes)}name the output .npy or .parquet"
         )
-    if kept and (kind := source.cannot_hold_result()):
+    if kept and (kind := source.cannot_hold_result()) and not (codes and writer in _BYTES):
         raise ValueError(
-            f"{source.path} holds {kind} vectors, so its format cannot hold the result, which is "
-            "dense floats: write .npy or .parquet"
+            f"{source.path} holds {kind} vectors, so its format cannot hold the result: "
+            "write .npy or .parquet"
         )
-    if target.suffix.lower() == ".gz" and not writer.gzips:
-        raise ValueError(f"{writer.name} output cannot be gzipped: drop the .gz")
+    if suffix == ".sql" and not getattr(source, "copied", None):
+        raise ValueError(f"only a PostgreSQL dump is written as {target.name}")
+    if ((packing := compression.named(target)) or str(target) == "-") and not writer.streams:
+        cure = f"drop the {target.suffix}" if packing else "name a file"
+        raise ValueError(
+            f"{writer.name} output cannot be {'compressed' if packing else 'piped'}: {cure}"
+        )
     return writer
+
+
+def ids(source: Format, chunk: Chunk, name: str | None = None) -> list[Any] | None:
+    """Of a chunk's rows: the field that is asked for, or is named as ids are, or else the first."""
+    fields = {key: values for key, values in source.columns(chunk).items() if values is not None}
+    if name is not None and name not in fields:
+        raise ValueError(
+            f"{source.path} has no field {name!r}; it has: {', '.join(fields) or 'none'}"
+        )
+    if not fields:
+        return None
+    values = fields[
+        name or next((key for p in _IDS for key in fields if p.fullmatch(key)), next(iter(fields)))
+    ]
+    values = (
+        values.to_pylist()
+        if hasattr(values, "to_pylist")
+        else values.tolist()
+        if hasattr(values, "tolist")
+        else values
+    )
+    return [v.decode("utf-8", "surrogateescape") if isinstance(v, bytes) else v for v in values]

@@ -2,209 +2,158 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from gpujl.formats import text
-from gpujl.formats.base import FormatError
+from gpujl.formats import candidates, text
+from gpujl.formats.candidates import Candidate, Spreads, is_number, mostly_numbers, whole
+from gpujl.formats.errors import FormatError
 
-NULLS = {"", "null", "none", "nan", "na", "n/a"}
-_WRAPPED = re.compile(
-    r"\s*(?:array\(|tensor\()?[\[({]+(.*?)[\])}]+(?:,\s*dtype=[\w.]+\))?\s*", re.S
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+# A cell beside the vector that ends, or begins, with a number behind a separator or a bracket.
+_GLUED = (
+    re.compile(rf"(?s:.*?)(?:\S[\s,;:|=]+|[\[({{\"]\s*)({_NUMBER})\s*"),
+    re.compile(rf"\s*({_NUMBER})(?:[\s,;:|=]+\S|\s*[\])}}\"])(?s:.*)"),
 )
-_OPENED = re.compile(r"[^][]*\[[-+.\deE ]*")
-_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
-_NUMBERED = re.compile(r"(.*?)(\d{1,9})(\]?)", re.ASCII)
-_ID = re.compile(
-    r"|unnamed.*|(.*[_ ])?(id|idx|index|key|row|no|label|class|target)|(doc|q|p|u)id", re.I
-)
-
-
-@dataclass
-class Vectors:
-    """One set of vectors: a column of lists, or a column for each dimension."""
-
-    columns: list[int]
-    width: int
-    in_one_cell: bool
-    naming: str = "dim_{}"  # Of the output's columns.
-    first: int = 0
 
 
 @dataclass
 class Layout:
-    title: list[list[str]]
-    header: list[str] | None
-    names: list[str]
-    body: list[list[str]]
-    found: dict[str, Vectors]
-    likely: list[str]
-    doubt: str | None = None  # Why none of those found can be taken unasked.
+    titles: int = 0  # Records above the header, or above the rows.
+    header: bool = False  # Whether the next record is one.
+    row_names: bool = False  # Whether the header lacks a cell for the first column, as R's does.
+    names: list[str] = field(default_factory=list)
+    named: bool = False
+    body: list[list[str]] = field(default_factory=list)
+    lists: dict[str, tuple[int, Candidate]] = field(default_factory=dict)
+    spreads: Spreads = field(default_factory=Spreads)
+
+    def __bool__(self) -> bool:
+        return bool(self.lists or self.spreads.found)
 
 
-def list_values(cell: str) -> str | None:
-    """The comma-separated values of a list as Python, NumPy, JSON or PostgreSQL print one."""
-    if match := _WRAPPED.fullmatch(cell):
-        inner = _SCALAR.sub(r"\1", match[1] + ")" * (match[1].count("(") > match[1].count(")")))
-    elif cell.count(".") > 2 and cell.lstrip()[:1] in "+-.0123456789":
-        inner = cell
-    else:
-        return None
-    if ";" in inner:
-        return inner.replace(",", ".").replace(";", ",")
-    if "," not in inner:
-        return ",".join(inner.split())
-    inner = " ".join(inner.split())
-    if (
-        ", " in inner and "." not in inner
-    ):  # Where a space follows each separator, the others are decimal.
-        return inner.replace(", ", ";").replace(",", ".").replace(";", ",")
-    return inner
+def _mostly_lists(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell.strip().lower() not in text.NULLS]
+    return 2 * sum(map(text.is_list, filled)) >= max(1, len(filled))
 
 
-def _is_list(cell: str) -> bool:
-    values = list_values(cell)
-    return values is not None and text.is_numeral(values.partition(",")[0])
-
-
-def _number(cell: str) -> float | None:
-    cell = cell.replace(",", ".")
-    return float(cell) if text.is_numeral(cell) else None
-
-
-def _mostly(cells: list[str], test: Callable[[str], bool]) -> bool:
-    filled = [cell for cell in cells if cell.strip()]
-    return 2 * sum(map(test, filled)) >= max(1, len(filled))
-
-
-def _is_number(cell: str) -> bool:
-    return _number(cell) is not None
-
-
-def _whole(cells: list[str]) -> bool:
-    return all(n is None or n.is_integer() for n in map(_number, cells))
+def _is_cut(columns: list[list[str]], i: int) -> bool:
+    """Whether a list without brackets may be an id and one number, of those in the next cells."""
+    lists = [(text.list_values(cell) or "").split(",") for cell in columns[i] if text.is_bare(cell)]
+    more = i + 1 < len(columns) and mostly_numbers(columns[i + 1])
+    return (
+        more and bool(lists) and all(len(values) == 2 and values[0].isdigit() for values in lists)
+    )
 
 
 def _is_title(record: list[str], count: int) -> bool:
     filled = [cell for cell in record if cell.strip()]
-    if any(map(_is_list, filled)) or (len(filled) > 2 and _mostly(filled[1:], _is_number)):
+    if any(map(text.is_list, filled)) or (len(filled) > 2 and mostly_numbers(filled[1:])):
         return False
-    alone = len(filled) == 1 and bool(record[0].strip()) and not _is_number(record[0])
-    return count > 1 and (alone or (len(record) < count - 1 and not _mostly(filled, _is_number)))
+    alone = len(filled) == 1 and bool(record[0].strip()) and not is_number(record[0])
+    return count > 1 and (alone or (len(record) < count - 1 and not mostly_numbers(filled)))
 
 
-def _has_header(first: list[str], columns: list[list[str]]) -> bool:
-    if any(map(_is_list, first)):
+def _is_header(first: list[str], columns: list[list[str]]) -> bool:
+    if any(map(text.is_list, first)):
         return False
-    if lists := [i for i, cells in enumerate(columns) if _mostly(cells, _is_list)]:
-        return any(first[i].strip().lower() not in NULLS for i in lists)
-    above = [first[i] for i, cells in enumerate(columns) if not cells or _mostly(cells, _is_number)]
-    if not _mostly(above, _is_number):
-        return any(cell.strip() for cell in above)
+    if lists := [i for i, cells in enumerate(columns) if _mostly_lists(cells)]:
+        return any(first[i].strip().lower() not in text.NULLS for i in lists)
+    above = [first[i] for i, cells in enumerate(columns) if not cells or mostly_numbers(cells)]
+    if not mostly_numbers(above):
+        return sum(cell.strip().lower() not in text.NULLS for cell in above) > (len(above) > 2)
     # pandas numbers its columns, and so the header is a count from 0 or 1.
-    numbers = [cell.strip() for cell in above if _is_number(cell)]
+    numbers = [cell.strip() for cell in above if is_number(cell)]
     counting = numbers in ([str(i + start) for i in range(len(numbers))] for start in (0, 1))
-    if counting and len(numbers) == len(first) and all(map(_whole, columns)):
+    if counting and len(numbers) == len(first) and all(map(whole, columns)):
         raise FormatError(
             "its first line may be a header or a vector: name its columns, as x0, x1..."
         )
     return counting
 
 
-def _numbered(names: list[str], columns: list[list[str]]) -> dict[str, Vectors]:
-    """Runs of columns named like dim_0, dim_1..., in the order of their numbers."""
-    groups: dict[str, list[tuple[int, int, str]]] = {}
-    for i, name in enumerate(names):
-        if match := _NUMBERED.fullmatch(name):
-            naming = match[1].replace("{", "{{").replace("}", "}}") + "{}" + match[3]
-            groups.setdefault(match[1].lower(), []).append((int(match[2]), i, naming))
-    found = {}
-    for prefix, members in groups.items():
-        numbers, places, namings = zip(*sorted(members), strict=True)
-        if len(members) > 1 and (
-            not columns[0] or any(_mostly(columns[i], _is_number) for i in places)
-        ):
-            key = prefix.strip("_-.[ ") or "vector"
-            if numbers != tuple(range(numbers[0], numbers[0] + len(numbers))):
-                key = f"{names[min(places)]}:{names[max(places)]}"  # Only on request.
-            found[key] = Vectors(list(places), len(places), False, namings[0], numbers[0])
-    return found
-
-
-def _unnamed(layout: Layout, columns: list[list[str]]) -> None:
-    """Plain numeric columns. Where one of them could be an id, the user must give the range."""
-    names = layout.names
-    places = [
-        i
-        for i, cells in enumerate(columns)
-        if _mostly(cells, _is_number) and not (layout.header and _ID.fullmatch(names[i]))
-    ]
-    if len(places) < 2:
-        return
-    whole = [i for i in places if _whole(columns[i])]
-    ends = [i for i in (places[0], places[-1]) if i in whole]
-    if layout.header:
-        doubtful = whole
-    elif whole == places:
-        doubtful = [i for i in ends if len(set(columns[i])) == len(columns[i])]
-    else:
-        doubtful = ends
-    run = list(range(places[0], places[-1] + 1))
-    for kept in run, [i for i in run if i not in doubtful] or run:
-        kept = list(range(kept[0], kept[-1] + 1))
-        layout.found[f"{names[kept[0]]}:{names[kept[-1]]}"] = Vectors(kept, len(kept), False)
-    if doubtful:
-        layout.doubt = f"column {names[doubtful[0]]} holds whole numbers, and may be an id"
-    else:
-        layout.likely.append(f"{names[run[0]]}:{names[run[-1]]}")
-
-
 def usual_length(records: list[list[str]]) -> int:
     return Counter(map(len, reversed(records))).most_common(1)[0][0]
 
 
-def find(records: list[list[str]]) -> Layout:
-    """What is ``found`` is empty if the records are cut at the wrong delimiter."""
-    if any(_OPENED.fullmatch(cell) for cell in records[-1][:-1]):  # A list has fallen apart.
-        return Layout([], None, [], [], {}, [])
+def _columns(rows: list[list[str]], count: int) -> list[list[str]]:
+    return [[row[i] if i < len(row) else "" for row in rows] for i in range(count)]
+
+
+def _lacks_row_names(first: list[str], body: list[list[str]], count: int) -> bool:
+    if not body or len(first) != count - 1 or not any(row[-1].strip() for row in body):
+        return False
+    columns = _columns(body, count)
+    shifted_id = candidates.ID.fullmatch(first[0]) and not whole(columns[1])
+    return whole(columns[0]) and not shifted_id and _is_header(["", *first], columns)
+
+
+def find(records: list[list[str]], comment: list[str] | None) -> Layout:
+    """``comment`` is the cells of a comment just above the records, which may be their header."""
     count = usual_length(records)
     titles = next((i for i, record in enumerate(records) if not _is_title(record, count)), 0)
     while (
         count == 1
         and titles + 1 < len(records)
-        and not any(_is_list(r[0]) for r in records[titles : titles + 2])
+        and not any(text.is_list(r[0]) for r in records[titles : titles + 2])
     ):
         titles += 1
     first, *body = records[titles:]
     count = max(count, len(first)) if len(body) < 2 else count
-
-    def columns_of(rows: list[list[str]]) -> list[list[str]]:
-        return [[row[i] if i < len(row) else "" for row in rows] for i in range(count)]
-
-    header = first if _has_header((first + [""] * count)[:count], columns_of(body)) else None
-    body = body if header else [first, *body]
-    names = [cell.strip() for cell in header] if header else [str(i + 1) for i in range(count)]
+    layout = Layout(titles, row_names=_lacks_row_names(first, body, count))
+    first = [""] * layout.row_names + first
+    layout.header = _is_header((first + [""] * count)[:count], _columns(body, count))
+    layout.body = body = body if layout.header else [first, *body]
+    heading = first if layout.header else None
+    if not heading and comment and len(comment) == count and not titles:
+        counting = comment == [str(i) for i in range(count)]
+        heading = comment if counting or not any(map(is_number, comment)) else None
+    layout.named = heading is not None
+    names = [cell.strip() for cell in heading] if heading else [str(i + 1) for i in range(count)]
     while len(names) > count and not names[-1]:
         names.pop()
-    names += (
-        [""]
-        * (count - len(names))
-        * (not any(map(str.strip, body[0][len(names) :])) if body else 0)
-    )
-    count = len(names)  # Rows that disagree with the header are reported when they are read.
-    columns = columns_of(body)
-    layout = Layout(
-        records[:titles], header, names, body, _numbered(names, columns) if header else {}, []
-    )
-    layout.likely = [key for key in layout.found if ":" not in key]
+    if body and not any(map(str.strip, body[0][len(names) :])):
+        names += [""] * (count - len(names))
+    # Rows that disagree with the header are reported when they are read.
+    layout.names, columns = names, _columns(body, len(names))
     for i, cells in enumerate(columns):
-        if _mostly([cell for cell in cells if cell.strip().lower() not in NULLS], _is_list):
-            widths = Counter(
-                (list_values(cell) or "").count(",") + 1 for cell in cells if _is_list(cell)
-            )
+        if _mostly_lists(cells) and (layout.named or not _is_cut(columns, i)):
             key = names[i] if names[i] and names.count(names[i]) == 1 else str(i + 1)
-            layout.found[key] = Vectors([i], widths.most_common(1)[0][0], True)
-            layout.likely.append(key)
-    if not layout.found:
-        _unnamed(layout, columns)
+            layout.lists[key] = i, (seen := Candidate())
+            for cell in filter(text.is_list, cells):
+                seen.add(text.list_values(cell) or "")
+    if layout.named:
+        layout.spreads = candidates.numbered(names, columns)
+    # A list of a few whole numbers must not hide vectors in plain columns.
+    if not layout.spreads.found and all(
+        seen.whole or seen.width <= 4 for _, seen in layout.lists.values()
+    ):
+        plain = candidates.unnumbered(names, columns, layout.named)
+        widest = max((len(spread.columns) for spread in plain.found.values()), default=0)
+        fractions = not all(whole(columns[i]) for s in plain.found.values() for i in s.columns)
+        if not layout.lists or (
+            fractions and widest > max(s.width for _, s in layout.lists.values())
+        ):
+            layout.spreads = plain
     return layout
+
+
+def glued(layout: Layout) -> list[str]:
+    """The numbers that a cell beside the vectors holds behind another separator, if most do."""
+    for spread in [] if layout.named else list(layout.spreads.found.values())[:1]:
+        rows = [row for row in layout.body if len(row) == len(layout.names)]
+        rows = [row for row in rows if is_number(row[spread.columns[1]])]
+        first, last = spread.columns[0], spread.columns[-1]
+        integers = all(whole(row[first + 1 : last + 1][:50]) for row in rows)
+        if integers and rows and all("," in row[first] for row in rows):  # No decimal comma.
+            return [row[first].rpartition(",")[2] for row in rows]
+        for pattern, i in zip(_GLUED, (first - 1, last + 1), strict=True):
+            cells = [row[i] for row in rows] if 0 <= i < len(layout.names) else []
+            found = [
+                match[1]
+                for cell in cells
+                if len(cell) < 1000 and (match := pattern.fullmatch(cell))
+            ]
+            fits = integers or any(not n.isdigit() for n in found)  # Not "doc 7" beside fractions.
+            if found and fits and 5 * len(found) >= 4 * len(cells):
+                return found
+    return []

@@ -14,7 +14,7 @@ from gpujl.formats.base import Chunk, Format, FormatError, Options, Output, the_
 
 class _Plain(Format):
     dtype: ClassVar[np.dtype]
-    writes_any = True
+    writes_any = bare = True
     rows: int
 
     def _open(self, layout: str) -> tuple[int, ...]:
@@ -63,11 +63,12 @@ class Fvecs(_Plain):
 
     @classmethod
     def write(cls, file: BinaryIO, source: Format, output: Output) -> None:
-        the_dtype(output, cls.name, ["float32"])
+        the_dtype(output, cls.name, [cls.dtype.name])
+        width = np.array([output.width], "<i4").view(cls.dtype)
         for chunk in output.chunks:
-            raw.write_rows(
-                file, np.insert(chunk.only().astype("<f4").view("<i4"), 0, output.width, 1)
-            )
+            rows = np.empty((len(chunk.only()), len(width) + output.width), cls.dtype)
+            rows[:, : len(width)], rows[:, len(width) :] = width, chunk.only()
+            raw.write_rows(file, rows)
 
 
 class Bvecs(Fvecs):
@@ -106,10 +107,11 @@ class Fbin(_Plain):
 
     @classmethod
     def write(cls, file: BinaryIO, source: Format, output: Output) -> None:
-        the_dtype(output, cls.name, ["float32"])
+        the_dtype(output, cls.name, [cls.dtype.name])
         file.write(bytes(8))
         rows = sum(
-            raw.write_rows(file, chunk.only().astype("<f4", copy=False)) for chunk in output.chunks
+            raw.write_rows(file, chunk.only().astype(cls.dtype, copy=False))
+            for chunk in output.chunks
         )
         file.seek(0)
         file.write(struct.pack("<II", rows, output.width))

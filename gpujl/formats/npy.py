@@ -22,7 +22,7 @@ from gpujl.formats.base import (
     the_dtype,
 )
 
-DTYPES = ("float32", "float16", "float64")
+DTYPES = ("float32", "float16", "float64", "uint8")
 
 
 def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -51,7 +51,7 @@ def header(shape: tuple[int, ...], dtype: np.dtype) -> bytes:
 class Npy(Format):
     name = "npy"
     suffixes = (".npy",)
-    writes_any = True
+    writes_any = bare = True
     rows: int
 
     @classmethod

@@ -14,7 +14,7 @@ from gpujl import _checks
 from gpujl.arrays import Csr
 from gpujl.arrays.layout import spans
 from gpujl.arrays.sparse import row_runs
-from gpujl.formats import npy, raw
+from gpujl.formats import compression, foreign, npy, raw, sparse_npz
 from gpujl.formats.base import (
     CHUNK_BYTES,
     Chunk,
@@ -39,10 +39,8 @@ class Npz(Tensors):
         super().__init__(path, options)
         tensors = {}
         with zipfile.ZipFile(path) as archive:
-            if any(name.endswith("data.pkl") for name in archive.namelist()):
-                raise FormatError(
-                    "it is a pickle from torch.save, which is never loaded: use safetensors"
-                )
+            if name := foreign.by_members(compression.data_members(path)):
+                raise FormatError(f"it is {name}")
             for info in archive.infolist():
                 if info.filename.endswith(".npy"):
                     with archive.open(info) as member:
@@ -56,33 +54,45 @@ class Npz(Tensors):
                     tensors[info.filename[:-4]] = shape, dtype
         if {"format", "shape", "data"} <= set(tensors):
             self._open_sparse(
-                sum(math.prod(shape) * dtype.itemsize for shape, dtype in tensors.values())
+                sum(math.prod(shape) * dtype.itemsize for shape, dtype in tensors.values()),
+                tensors["data"][1],
             )
             return
         if tensors and all(dtype.hasobject for _, dtype in tensors.values()):
             npy.check_dtype(np.dtype(object))
         self.declare(tensors)
 
-    def _open_sparse(self, size: int) -> None:
+    def _open_sparse(self, size: int, dtype: np.dtype) -> None:
         from scipy import sparse
 
-        _checks.fits("the sparse matrix, in bytes,", (size,), 3)
+        self.matrix: Any = None
         try:
-            matrix = sparse.load_npz(self.path)  # It refuses pickles.
-            getattr(matrix, "check_format", lambda: None)()
-            self.matrix = sparse.csr_array(matrix.reshape((-1, matrix.shape[-1])))
-        except (KeyError, ValueError, NotImplementedError) as error:
+            with np.load(self.path) as archive:  # It refuses pickles.
+                self.kind, shape = archive["format"].item(), tuple(map(int, archive["shape"]))
+                streamed = sparse_npz.streamable(archive)
+            if not streamed:
+                _checks.fits("the sparse matrix, in bytes,", (size,), 3)
+                matrix = sparse.load_npz(self.path)
+                getattr(matrix, "check_format", lambda: None)()
+                self.matrix = sparse.csr_array(matrix.reshape((-1, matrix.shape[-1])))
+                shape = self.matrix.shape
+            if min(shape) < 0 or not shape[1]:
+                raise ValueError(f"its shape is {shape}")
+        except (KeyError, TypeError, ValueError, NotImplementedError) as error:
             raise FormatError(f"it is not a valid sparse matrix ({error})") from None
-        npy.check_dtype(self.matrix.dtype)
-        self.single_key(self.matrix.dtype)
-        self.sparse, self.tensors, (self.rows, self.width) = True, {}, self.matrix.shape
+        npy.check_dtype(dtype)
+        self.single_key(dtype)
+        self.sparse, self.tensors, (self.rows, self.width) = True, {}, shape
 
     def chunks(self) -> Iterator[Chunk]:
         if not self.sparse:
             return super().chunks()
-        m = self.matrix
-        runs = row_runs(Csr(m.data, m.indices, m.indptr, m.shape), 512, CHUNK_BYTES // 8)
-        return (Chunk({"vector": m[rows]}, rows.start) for rows in runs)
+        if (m := self.matrix) is None:
+            parts = sparse_npz.chunks(self.path, self.kind, (self.rows or 0, self.width))
+        else:
+            runs = row_runs(Csr(m.data, m.indices, m.indptr, m.shape), 512, CHUNK_BYTES // 8)
+            parts = (m[rows] for rows in runs)
+        return (Chunk({"vector": part}, 0) for part in parts)
 
     def read_rows(self, name: str) -> Iterator[np.ndarray]:
         with zipfile.ZipFile(self.path) as archive, archive.open(name + ".npy") as member:

@@ -8,8 +8,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from gpujl.formats.arrow_paths import arrow, to_lists
 from gpujl.formats.base import Chunk, Format, FormatError, Options, Output, held_dtype
-from gpujl.formats.columnar import DTYPES, Columnar, arrow, faults, to_lists
+from gpujl.formats.columnar import DTYPES, Columnar, faults
 
 
 def _column(name: str, values: Any) -> Any:
@@ -20,10 +21,14 @@ def _column(name: str, values: Any) -> Any:
         return pa.array(values)
     except UnicodeError:
         raise FormatError(
-            f"the text in {name} is not UTF-8, which Parquet needs: pass --encoding, such as cp1252"
+            f"the text in {name!a} is not UTF-8, which Parquet needs: pass --encoding, as cp1252"
         ) from None
     except (pa.ArrowException, OverflowError):
         return _as_text(values)
+
+
+def _utf8(name: str) -> str:
+    return str(_column(name, [name])[0])
 
 
 def _as_text(values: Any) -> Any:
@@ -35,7 +40,7 @@ def _as_text(values: Any) -> Any:
 def _table(source: Format, chunk: Chunk, kinds: dict[str, Any]) -> Any:
     return arrow().table(
         {
-            name: to_lists(chunk.vectors[name], chunk.nulls.get(name), kinds[name])
+            _utf8(name): to_lists(chunk.vectors[name], chunk.nulls.get(name), kinds[name])
             if values is None
             else _column(name, values)
             for name, values in source.columns(chunk).items()
@@ -86,6 +91,26 @@ def _from_other(source: Format, output: Output, spool: BinaryIO) -> tuple[Any, I
     )
 
 
+def _storable(schema: Any) -> Any:
+    """Parquet's writer takes no dictionary of string views, as a polars Categorical is."""
+    pa = arrow()
+    for number, field in enumerate(schema):
+        if pa.types.is_dictionary(kind := field.type) and str(kind.value_type) == "string_view":
+            plain = pa.dictionary(kind.index_type, pa.large_string(), kind.ordered)
+            schema = schema.set(number, field.with_type(plain))
+    return schema
+
+
+def _cast(table: Any, schema: Any) -> Any:
+    def column(old: Any, kind: Any) -> Any:
+        if old.type == kind:
+            return old
+        words = old.dictionary.cast(kind.value_type)
+        return arrow().DictionaryArray.from_arrays(old.indices, words, ordered=kind.ordered)
+
+    return type(table).from_arrays(list(map(column, table.columns, schema.types)), schema=schema)
+
+
 class Parquet(Columnar):
     name = "parquet"
     suffixes = (".parquet", ".pq")
@@ -121,7 +146,10 @@ class Parquet(Columnar):
                 schema, tables = source.projected(output)
             else:
                 schema, tables = _from_other(source, output, spool)
-            others = [name for name in schema.names if name not in output.dtypes]
+            schema = _storable(schema)
+            others = [
+                f.name for f in schema if f.name not in output.dtypes and "float" not in str(f.type)
+            ]
             # Random floats never repeat, and have no useful bounds.
             with arrow("parquet").ParquetWriter(
                 file,
@@ -131,4 +159,4 @@ class Parquet(Columnar):
                 write_statistics=others,
             ) as writer:
                 for table in tables:
-                    writer.write(table)
+                    writer.write(_cast(table, schema))

@@ -46,7 +46,7 @@ def _parse(number: int, line: str) -> _Row | None:
 class Svmlight(Format):
     name = "svmlight"
     suffixes = (".svm", ".svmlight", ".libsvm", ".txt")
-    gzips = True
+    streams = True
     sparse = True
 
     @classmethod
@@ -60,6 +60,7 @@ class Svmlight(Format):
     def __init__(self, path: Path, options: Options) -> None:
         super().__init__(path, options)
         self.single_key(np.dtype(options.text_dtype))
+        self.fields = ["label"]
         self.rows, self.lowest, self.highest, self.several_labels = 0, 1, 0, False
         for row in self._rows():
             self.rows += 1
@@ -79,7 +80,7 @@ class Svmlight(Format):
                 f"which does not fit a width of {min(self.width, _checks.MAX_DIM)}"
             )
         if options.index_base is None and self.base == 0:
-            self.note = (
+            self.notes["note"] = (
                 "its indices start at 0: pass --index-base 0 for related files, which may lack a 0"
             )
 
@@ -87,7 +88,7 @@ class Svmlight(Format):
         return Outline(self.width, self.base)
 
     def _rows(self) -> Iterator[_Row]:
-        lines = text.filled_lines(self.path, self.options.encoding)
+        lines = self.filled_lines()
         return filter(None, (_parse(number, line) for number, line in lines))
 
     def chunks(self) -> Iterator[Chunk]:

@@ -29,8 +29,10 @@ class Tensors(Format):
             )
             raise FormatError(f"it holds no 2-D array of numbers, only: {held[:300] or 'nothing'}")
         likely = [name for name in widths if name not in _ANSWERS and widths[name] > 1]
+        likely = [name for name in likely if widths[name] == self.options.in_dim] or likely
         self.dtypes = {key: tensors[key][1] for key in self.choose_keys(widths, likely, "tensor")}
         self.rows = sum(tensors[key][0][0] for key in self.dtypes)
+        self.fields = [name for name in tensors if name not in self.dtypes]
         self._vectors: dict[str, Any] = {}
 
     @abstractmethod
@@ -55,7 +57,7 @@ class Tensors(Format):
         if chunk.rest == 0:
             names = [name for name, (shape, _) in self.tensors.items() if shape == (self.rows,)]
             self._vectors = {name: self.read_column(name) for name in names}
-        rows = slice(chunk.rest, chunk.rest + len(chunk.only()))
+        rows = slice(chunk.rest, chunk.rest + chunk.only().shape[0])
         beside = {name: whole[rows] for name, whole in self._vectors.items() if whole is not None}
         return beside | dict.fromkeys(chunk.vectors)
 

@@ -24,7 +24,7 @@ MAX_TOKEN = 2**20
 class Word2VecBinary(Format):
     name = "word2vec-binary"
     suffixes = (".bin",)
-    gzips = True
+    streams = True
     rows: int
 
     @classmethod
@@ -34,7 +34,8 @@ class Word2VecBinary(Format):
     def __init__(self, path: Path, options: Options) -> None:
         super().__init__(path, options)
         self.single_key(np.dtype("<f4"))
-        with text.open_bytes(path) as file:
+        self.fields = ["token"]
+        with self.content() as file:
             line = file.readline(100)
         if (header := read_header(line.decode("latin-1"))) is None:
             raise FormatError("it does not open with a count and a width")
@@ -42,7 +43,7 @@ class Word2VecBinary(Format):
 
     def _records(self) -> Iterator[tuple[bytes, bytes]]:
         size, buffer, at = 4 * self.width, b"", 0
-        with text.open_bytes(self.path) as file:
+        with self.content() as file:
             file.readline()
             for row in range(self.rows):
                 if len(buffer) - at <= MAX_TOKEN + size:

@@ -12,6 +12,8 @@ import numpy as np
 from gpujl.formats import text
 from gpujl.formats.base import Chunk, Format, FormatError, Options, Output
 
+_COMMENTS = "# ", "% ", "// "
+_OPEN_TO_DOUBT = re.compile(r"(^|[,;:|=])[-+]?([\d.]*\d([eE][-+]?\d+)?|nan|inf),?$")
 _FIELD = re.compile(r"[^ \t]+")
 
 
@@ -37,29 +39,50 @@ def _width(lines: list[str]) -> int:
 
 
 def _spaced(line: str) -> str:
+    text.checked_width(line.count(" ") // 4 + 1)
     return " " * line.startswith(" ") + " ".join(_FIELD.findall(line))
 
 
 class Glove(Format):
     name = "glove"
     suffixes = (".txt", ".vec")
-    gzips = True
+    streams = True
 
     @classmethod
     def recognises(cls, head: bytes, size: int) -> bool:
-        lines = text.head_lines(head)[:20]
+        lines = [line for line in text.head_lines(head) if not line.startswith(_COMMENTS)][:20]
         if not lines or ("\t" in lines[0] and " " not in lines[0].partition("\t")[2]):
             return False
-        # Where every line opens with a number, that may as well be a dimension: see ``csv``.
-        return _width(lines) > 1 and not all(text.is_numeral(line.split()[0]) for line in lines)
+        if (width := _width(lines)) < 2 or not _width(lines[:1]) > 0 or lines[0].startswith('""'):
+            return False  # A header makes it a table.
+        counting = lines[0].split()[-width:] == [str(i) for i in range(width)]
+        if counting and lines[1:] and all("." in line for line in lines[1:]):
+            return False
+        # Where lines open with a number, or their tokens end in one, that may as well be a
+        # dimension: see ``csv``.
+        tokens = [_spaced(line).rsplit(" ", width)[0] for line in lines]
+        return 5 * sum(bool(_OPEN_TO_DOUBT.search(token)) for token in tokens) < 4 * len(tokens)
 
     def __init__(self, path: Path, options: Options) -> None:
         super().__init__(path, options)
         self.single_key(np.dtype(options.text_dtype))
-        lines = [line for _, line in islice(text.filled_lines(path, options.encoding), 20)]
+        self.fields = ["token"]
+        self.width = 0
+        lines = [line for _, line in islice(self._rows(), 20)]
         if not lines:
             raise FormatError("it has only blank lines")
         self.width = text.checked_width(self._read_width(lines))
+
+    def _rows(self) -> Iterator[tuple[int, str]]:
+        """A comment's mark is a token like any other, if a whole vector follows it."""
+        comments = 0
+        for number, line in self.filled_lines():
+            if line.startswith(("#", "% ", "// ")) and _width([line]) < (self.width or 2):
+                self.notes["comments"] = (
+                    f"comment lines, which are no rows: {(comments := comments + 1)}"
+                )
+            else:
+                yield number, line
 
     def _read_width(self, lines: list[str]) -> int:
         return _width(lines)
@@ -83,13 +106,13 @@ class Glove(Format):
         return token.rstrip(" \t") or token, values
 
     def chunks(self) -> Iterator[Chunk]:
-        lines, count = text.filled_lines(self.path, self.options.encoding), 0
+        lines, count = self._rows(), 0
         for batch in text.batches(
             islice(lines, self.rows is not None, None), lambda item: len(item[1])
         ):
             parts = [self._split(*item) for item in batch]
             rows = [(item[0], part[1]) for item, part in zip(batch, parts, strict=True)]
-            vectors, _ = text.parse_rows(rows, self.width, self.dtypes["vector"], None)
+            vectors = text.parse_lines(rows, " ", self.width, self.dtypes["vector"])
             count += len(batch)
             yield Chunk({"vector": vectors}, [text.encode(token) for token, _ in parts])
         if self.rows not in (None, count):

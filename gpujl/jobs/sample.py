@@ -1,12 +1,13 @@
-"""Drawing rows from files of any size."""
+"""Drawing rows from files of any size, and their mean."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from gpujl import formats
 from gpujl.formats.base import Format
+from gpujl.quality.audit import finite_rows
 
 _BYTES = 2**27
 
@@ -28,7 +29,23 @@ def _vectors(source: Format) -> Iterator[Any]:
             x = chunk.only()
             for nulls in chunk.nulls.values():
                 x = np.where(nulls[:, None], np.nan, x)
-            yield x
+            if x.shape[0]:
+                yield x
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def mean(source: Format, advance: Callable[[int], object]) -> np.ndarray | None:
+    """Of the rows that are finite, over all keys."""
+    total, count = np.zeros(source.width), 0
+    with formats.naming(source.path):
+        for chunk in source.chunks():
+            for key, x in chunk.vectors.items():
+                advance(len(x))
+                if not np.isfinite(added := x.sum(axis=0, dtype=float)).all():
+                    added = (x := x[finite_rows(x)]).sum(axis=0, dtype=float)
+                total += added  # Null rows hold zeros.
+                count += len(x) - int(np.sum(chunk.nulls.get(key, 0)))
+    return total / count if count else None
 
 
 def draw(source: Format, most: int, seed: int) -> tuple[Any, np.ndarray, int]:

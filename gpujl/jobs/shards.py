@@ -1,45 +1,21 @@
-"""Projecting a folder of shards with one projection, resumably, here or on a Dask cluster."""
+"""Converting a folder of shards with one transform, resumably, here or on a Dask cluster."""
 
+import hashlib
+import json
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from gpujl import _checks, _storage, backends, formats
 from gpujl._threads import get_num_threads, limit_threads
-from gpujl.formats.base import Format, Options
+from gpujl.formats import columnar, compression
+from gpujl.jobs import inputs
 from gpujl.jobs.project import Job, Summary, check_target, project_file
 from gpujl.quantizer import load
 
 # Readers of Parquet folders pass over names that start with an underscore.
 RECORD = "_projection.gpujl.json"
 _SETTINGS = "_settings.gpujl.json"
-
-
-def find(folder: Path, pattern: str, options: Options) -> tuple[list[Path], Format, list[Path]]:
-    """The shards, the first of them opened as all must be, and the files that are no shards."""
-    shards, others, opened = [], [], []
-    for path in sorted(folder.rglob(pattern)):
-        hidden = any(part.startswith((".", "_")) for part in path.relative_to(folder).parts)
-        if path.is_file() and not hidden and not path.name.endswith(".gpujl.json"):
-            try:
-                source = formats.open_file(path, options)
-            except formats.Unrecognised:
-                others.append(path)
-                continue
-            shards.append(path)
-            opened.append(source.outline())
-    if not shards:
-        raise ValueError(f"{folder} holds no file of vectors that matches {pattern}")
-    if bases := [outline.base for outline in opened if outline.base is not None]:
-        width = max(outline.width + (outline.base or 0) for outline in opened) - min(bases)
-        options = replace(options, index_base=min(bases), in_dim=options.in_dim or width)
-    first = formats.open_file(shards[0], options)
-    for path, outline in zip(shards, opened, strict=True):
-        if outline.base is None and outline.width != first.width:
-            raise ValueError(
-                f"{path} has {outline.width} columns, but {shards[0]} has {first.width}"
-            )
-    return shards, first, others
 
 
 def targets(shards: list[Path], folder: Path, out: Path, suffix: str | None) -> dict[Path, Path]:
@@ -51,8 +27,9 @@ def targets(shards: list[Path], folder: Path, out: Path, suffix: str | None) -> 
     for shard in shards:
         target = out / shard.relative_to(folder)
         if suffix:
-            name = Path(target.name.removesuffix(".gz"))
-            target = target.with_name(f"{name.stem if formats.by_suffix(name) else name}.{suffix}")
+            name = compression.plain_name(target)
+            stem = name.stem if formats.by_suffix(name.suffix.lower()) else name
+            target = target.with_name(f"{stem}.{suffix}")
         if sources.setdefault(target, shard) != shard:
             raise ValueError(f"{sources[target]} and {shard} would both become {target}")
         check_target(shard, target, force=True)
@@ -75,15 +52,38 @@ def claim(out: Path, job: Job, outputs: list[Path]) -> None:
         out.mkdir(parents=True, exist_ok=True)
         with _storage.whole_file(out / _SETTINGS) as file:
             file.write(settings)
-        job.projection.save(out / RECORD)
-    elif (saved := load(out / RECORD)) != job.projection:
-        raise ValueError(
-            f"{out} holds results of {saved}, which must not mix with {job.projection}"
-        )
+        job.transform.save(out / RECORD)
+    elif (saved := load(out / RECORD)) != job.transform:
+        raise ValueError(f"{out} holds results of {saved}, which must not mix with {job.transform}")
     elif (out / _SETTINGS).exists() and (out / _SETTINGS).read_bytes() != settings:
         raise ValueError(
             f"{out} was written with another --dtype, --key or --index-base: see its {_SETTINGS}"
         )
+
+
+def describe_dataset(folder: inputs.Folder, out: Path, job: Job) -> None:
+    """Let the datasets library open ``out`` as it opens the folder that it saved."""
+    if not isinstance(first := folder.first, columnar.Columnar):
+        return
+    for path in (path for name in inputs.DATASET_FILES for path in folder.path.rglob(name)):
+        if inputs.is_dataset(path.parent):
+            try:
+                about = json.loads(path.read_bytes())
+                if about.get("features"):
+                    columnar.forget_features(about, first.changed())
+            except (ValueError, AttributeError) as error:
+                raise ValueError(f"{path} is damaged ({error})") from None
+            if (
+                "_fingerprint" in about
+            ):  # The library would take the input's cache for the output's.
+                about["_fingerprint"] = hashlib.sha256(path.read_bytes() + job.saved()).hexdigest()[
+                    :16
+                ]
+            (target := out / path.relative_to(folder.path)).parent.mkdir(
+                parents=True, exist_ok=True
+            )
+            with _storage.whole_file(target) as file:
+                file.write(json.dumps(about, indent=2).encode())
 
 
 def finished(shard: Path, target: Path) -> bool:
@@ -95,7 +95,7 @@ def _project(job: Job, shard: Path, target: Path) -> Summary:
     target.parent.mkdir(parents=True, exist_ok=True)
     source = formats.open_file(shard, job.options)
     if job.backend == "auto":
-        backend = backends.for_host_data(job.projection._map, source.sparse, get_num_threads())
+        backend = backends.for_host_data(job.transform._map, source.sparse, get_num_threads())
         job = replace(job, backend=backend)
     return project_file(job, source, target)
 

@@ -140,9 +140,8 @@ class Baseline:
         self.queries = np.sort(rng.choice(rows, count, replace=False))
         self.reach = nearest(x, usable, self.queries, self.neighbors)[1]
 
-    def _recall(self, y: Any) -> float:
+    def recall(self, found: np.ndarray) -> float:
         """A row as near as the last true neighbour counts as one, so ties cost nothing."""
-        found = nearest(y, self.usable, self.queries, self.neighbors)[0]
         distances = pair_products(self.x, np.repeat(self.queries, self.neighbors), found.ravel())[0]
         return float(np.mean(distances.reshape(found.shape) <= self.reach[:, None]))
 
@@ -174,7 +173,7 @@ class Baseline:
             predicted_cosine_error=Quantiles._of(expected),
             neighbors=self.neighbors,
             queries=len(self.queries),
-            recall=self._recall(y),
+            recall=self.recall(nearest(y, self.usable, self.queries, self.neighbors)[0]),
         )
         return report, errors, cosine_errors
 

@@ -66,20 +66,25 @@ def audit(path: Path, report: Any, errors: np.ndarray, cosine_errors: np.ndarray
         right.set_title(f"recall of the {report.neighbors} nearest: {report.recall:.1%}")
 
 
-def plan(path: Path, curves: dict[str, Sequence[Any]]) -> None:
+def plan(path: Path, curves: dict[str, Sequence[Any]], codes: Sequence[Any]) -> None:
     """Each curve is a list of audits of one method, by rising dimension."""
     with panels(path, 2) as (left, right):
         for name, audits in curves.items():
-            dims = [a.out_dim for a in audits]
-            left.plot(dims, [a.distance_error.p99 for a in audits], "o-", label=name)
-            right.plot(dims, [a.recall for a in audits], "o-", label=name)
-        left.plot(dims, [a.predicted_error.p99 for a in audits], "k:", label="Gaussian, in theory")
+            sizes, label = [4 * a.out_dim for a in audits], f"{name}, float32"
+            left.plot(sizes, [a.distance_error.p99 for a in audits], "o-", label=label)
+            right.plot(sizes, [a.recall for a in audits], "o-", label=label)
+        left.plot(sizes, [a.predicted_error.p99 for a in audits], "k:", label="Gaussian, in theory")
+        for bits in sorted({choice.bits for choice in codes}):
+            mine = [choice for choice in codes if choice.bits == bits]
+            sizes, label = [choice.size for choice in mine], f"codes, {bits}-bit"
+            left.plot(sizes, [choice.error for choice in mine], "s-", label=label)
+            right.plot(sizes, [choice.recall for choice in mine], "s-", label=label)
         left.set(ylabel="error of squared distances, 99th percentile", ylim=(0, 1))
         right.set(ylabel=f"recall of the {audits[0].neighbors} nearest", ylim=(0, 1.02))
         for panel in left, right:
             panel.set_xscale("log", base=2)
             panel.xaxis.set_major_formatter("{x:.0f}")
             panel.yaxis.set_major_formatter("{x:.0%}")
-            panel.set_xlabel("out_dim")
+            panel.set_xlabel("bytes a vector")
             panel.grid(alpha=0.3)
-            panel.legend(frameon=False)
+        left.legend(frameon=False)

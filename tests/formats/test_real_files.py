@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.io import mmread
 
 import gpujl
 
@@ -49,3 +50,28 @@ def test_every_command_reads_it(cli, data, name):
 )
 def test_refusals(cli, data, name, cause):
     assert cause in cli.fails("project", data / "refuse" / name, "out.npy", "--dim", 64)
+
+
+LAYOUT_MATRIX = np.float32([
+    [0.125, -1.5, 2.25, 0.75, 1.25, -0.5],
+    [1.125, 0.5, -0.25, 3.75, 0.25, 1.5],
+    [-0.375, 2.5, 1.25, -0.5, 2.75, 0.625],
+    [0.875, -2.25, 0.5, 1.75, -1.25, 0.375],
+])  # fmt: skip
+
+
+def test_one_matrix_as_different_tools_save_it(cli, data):
+    paths = sorted((data / "layouts").iterdir())
+    assert len(paths) > 20
+    for path in paths:
+        sparse = path.suffix == ".mtx"
+        x, outputs = mmread(path).toarray() if sparse else LAYOUT_MATRIX, ["a.parquet", path.name]
+        cli("project", path, "a.npy", "--dim", 3, "--method", "fjlt", "--force")
+        y = np.load("a.npy")
+        assert np.allclose(y[~np.isnan(y[:, 0])], gpujl.project(x, 3), atol=1e-5), path
+        for output in outputs[: 2 - sparse]:
+            cli("project", path, output, "--projection", "a.npy.gpujl.json", "--force")
+            cli("project", output, "b.npy", "--dim", 3, "--method", "rotation", "--force")
+            assert np.allclose(np.load("b.npy"), gpujl.Rotation(3)(y), atol=1e-5, equal_nan=True), (
+                path
+            )

@@ -136,11 +136,11 @@ def test_an_unnamed_index_is_never_taken_for_a_dimension():
         ("a.jsonl", "-3.5", "null", "line 2 has 'null'"),
         ("a.jsonl", '"id": 2', '"vector": [1]', "line 2 has the key 'vector' twice"),
         ("a.jsonl", '"id": 2', '"id": ' + "[" * 300, "nested deeper than 200"),
-        ("a.jsonl", '{"id": 1', '[{"id": 1', "line 1 is not one whole JSON object.*jq"),
+        ("a.jsonl", '{"id": 1', '[{"id": 1', "line 1 is not one whole JSON value"),
         ("lists.csv", "-3.5", "...", 'line 3: the vector is cut short by "..."'),
         ("lists.csv", ", -3.5", "", "line 3 has 3 values"),
         ("lists.csv", "-3.5", "__import__('os')", "line 3"),
-        ("lists.csv", '"[7.5', "[7.5", "line 4 has 6 cells|no row has a vector"),
+        ("lists.csv", '"[7.5', "[7.5", "line 4 has .* where a whole list"),
         ("columns.csv", ",-3.5", "", "line 3 has 4 cells"),
         ("columns.csv", "-3.5", "", "line 3 has an empty value"),
         ("columns.csv", "-3.5", '"-3,5"', "decimal mark"),
@@ -284,6 +284,7 @@ def test_round_trips(name, x):
     with tempfile.TemporaryDirectory() as folder, open(copy := Path(folder, "b"), "wb") as file:
         (path := Path(folder, "a")).write_bytes(WRITERS[name](x))
         source = formats.open_file(path, Options())
+        name = name.removesuffix("l" * (len(x) == 1))  # One line of JSON is a document.
         source.write(file, source, Output(source.chunks(), x.shape[1], source.dtypes, copy))
         file.flush()
         assert source.name == name and np.array_equal(read("b", copy.read_bytes()), x)
