@@ -45,6 +45,6 @@ __all__ = [
 
 def __getattr__(name: str) -> _ModuleType:
     """The public modules, which are imported on demand."""
-    if name in ("sketch", "sklearn", "torch"):
+    if name in ("sentence_transformers", "sketch", "sklearn", "torch"):
         return _import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

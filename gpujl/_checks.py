@@ -4,6 +4,7 @@ import importlib
 import math
 import operator
 import os
+from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
@@ -11,7 +12,15 @@ MAX_DIM = 2**62
 
 
 def integer(name: str, value: Any, low: int, high: int = MAX_DIM) -> int:
-    """``value`` as a Python int in [low, high]."""
+    """A whole number of any numeric type, as a Python int in [low, high]."""
+    if not isinstance(value, int):
+        value = value.item() if getattr(value, "ndim", None) == 0 else value
+        with suppress(TypeError, ValueError, ArithmeticError):
+            value = int(value) if not isinstance(value, bool) and int(value) == value else value
+    return _exact(name, value, low, high)
+
+
+def _exact(name: str, value: Any, low: int, high: int) -> int:
     if not isinstance(value, int) and hasattr(value, "__index__"):
         value = operator.index(value)
     if isinstance(value, bool) or not isinstance(value, int):
@@ -23,7 +32,8 @@ def integer(name: str, value: Any, low: int, high: int = MAX_DIM) -> int:
 
 
 def seed(value: Any, name: str = "seed") -> int:
-    return integer(name, value, 0, 2**64 - 1)
+    """A float is refused: it may be a seed that has lost its last digits."""
+    return _exact(name, value, 0, 2**64 - 1)
 
 
 def fraction(name: str, value: float) -> float:

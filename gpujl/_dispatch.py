@@ -28,7 +28,7 @@ def is_dask(x: object) -> bool:
 
 
 def apply(m: LinearMap, x: Any, out: Any, backend: str | None) -> Any:
-    if type(x) is np.ndarray:
+    if type(x) is np.ndarray and not x.dtype.hasobject:
         return _execute.on_host(m, x, out, backend)
     if is_torch(x):
         import gpujl.frameworks.torch as torch_op
@@ -47,5 +47,6 @@ def measured(x: Any) -> tuple[Any, int]:
         import gpujl.frameworks.torch as torch_op
 
         return torch_op.measured(x)
-    x = x if type(x) is np.ndarray or is_dask(x) else as_array(x)
+    plain = type(x) is np.ndarray and not x.dtype.hasobject
+    x = x if plain or is_dask(x) else as_array(x)
     return x, maps.width_of(x.shape)

@@ -1,13 +1,14 @@
 """scikit-learn: a projection as a transformer."""
 
 import numbers
+import warnings
 from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
 
 from gpujl import _checks
-from gpujl.arrays import on_gpu
+from gpujl.arrays import columns, on_gpu
 from gpujl.arrays.dtypes import result_dtype
 from gpujl.projections.base import Projection, create
 from gpujl.quality.bounds import min_dim
@@ -18,7 +19,8 @@ from sklearn.utils import validation  # noqa: E402
 
 __all__ = ["JLProjection"]
 
-_DEFAULT_COMPONENTS = 256
+_DEFAULT_COMPONENTS, _DEFAULT_EPS = 256, 0.1
+_ROTATIONS = "rotation", "orthogonal"
 _FLOATS = [np.float64, np.float32, np.float16]
 
 
@@ -62,7 +64,7 @@ class JLProjection(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, 
         n_components: int | str | None = None,
         *,
         method: str = "fjlt",
-        eps: float = 0.1,
+        eps: float = _DEFAULT_EPS,
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
@@ -73,6 +75,8 @@ class JLProjection(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, 
     def _validated(self, X: Any, reset: bool) -> Any:
         if on_gpu(X):
             return validation.validate_data(self, X, reset=reset, skip_check_array=True)
+        batch = None if isinstance(X, list | tuple) else columns.as_batch(X)
+        X = X if batch is None else batch
         return validation.validate_data(self, X, reset=reset, accept_sparse="csr", dtype=_FLOATS)
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -88,6 +92,15 @@ class JLProjection(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, 
             seed = utils.check_random_state(seed).randint(2**64, dtype=np.uint64)
         self.projection_ = create(self.method, width, out_dim, int(seed))
         self.n_components_ = self._n_features_out = out_dim
+        if out_dim == width and self.method not in _ROTATIONS:
+            warnings.warn(
+                f"with {width} features and as many components, the {self.method} matrix is "
+                "square, and singular or nearly so: it distorts distances and saves nothing. Pass "
+                'method="rotation", which is exact, or a smaller n_components',
+                stacklevel=2,
+            )
+        if self.eps != _DEFAULT_EPS and self.n_components != "auto":
+            warnings.warn('eps has no effect unless n_components="auto"', stacklevel=2)
         return self
 
     @property

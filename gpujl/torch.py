@@ -3,6 +3,7 @@
 Importing this registers the operators, which a saved ``torch.export`` program needs.
 """
 
+from contextlib import suppress
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, Self
 
@@ -128,13 +129,30 @@ class RandomProjection(torch.nn.Module):
 
     def forward(self, x: Any) -> torch.Tensor:
         """Project the last axis of a tensor, or a list or dict of tensors."""
-        p = self.projection
-        if torch._C._are_functorch_transforms_active() and self._stacked is not self._own[0]:
-            if isinstance(x, torch.Tensor):
-                return _linear_by_state(x, self._stacked, p.in_dim, p.out_dim, False)
-            if torch._C._functorch.is_batchedtensor(self._stacked):
-                raise TypeError("stacked layers take one tensor, not a list or dict of them")
+        p, state = self.projection, self._buffers["_stacked"]
+        if state is self._own[0]:
+            return p(x)
+        if not torch._C._are_functorch_transforms_active():
+            return self._lent(state)(x)
+        if isinstance(x, torch.Tensor):
+            return _linear_by_state(x, state, p.in_dim, p.out_dim, False)
+        if torch._C._functorch.is_batchedtensor(state):
+            raise TypeError("stacked layers take one tensor, not a list or dict of them")
         return p(x)
+
+    def _lent(self, state: torch.Tensor) -> Projection:
+        """``functional_call`` may put in another layer's buffer. Loaders put in a copy, or junk."""
+        if (
+            torch.compiler.is_compiling()
+            or torch.jit.is_tracing()
+            or type(state) is not torch.Tensor
+        ):
+            return self.projection
+        with suppress(RuntimeError, ValueError):
+            if (lent := _projection(state)) != self.projection:
+                return lent
+        self._own[0] = state
+        return self.projection
 
     def extra_repr(self) -> str:
         return repr(self.projection)

@@ -1,6 +1,6 @@
 """``make test-setups``: the suite on the versions that hosted notebooks have, and on others.
 
-Each set-up gets an environment in ``build/setups``, and installing gpujl there must change nothing.
+Each set-up gets an environment in ``build/setups``, where installing gpujl must upgrade nothing.
 Name some to run only those. Each needs its Python, as ``python3.13``, on the PATH.
 """
 
@@ -10,7 +10,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 BESIDE = "scipy ml_dtypes threadpoolctl tqdm pytest pytest-xdist hypothesis pandas pyarrow h5py"
-BESIDE += " safetensors gensim scikit-learn matplotlib"
+BESIDE += " safetensors gensim scikit-learn matplotlib polars"
 CU12 = "nvidia-cuda-nvrtc-cu12 nvidia-cuda-runtime-cu12"
 # The Python, the packages, the driver's CUDA, and the devices on which `gpujl doctor` runs too.
 SETUPS = {
@@ -30,9 +30,7 @@ SETUPS = {
     "cupy13": ("3.12", f"cupy-cuda12x==13.6.0 numba-cuda[cu12] {CU12}", "12.2", [86]),
 }
 # These need torch, Dask or the project's tools, which would take gigabytes for each set-up.
-LEFT_OUT = (
-    "frameworks test_docs.py test_frozen.py test_packaging.py test_plans.py test_torch_module.py"
-)
+LEFT_OUT = "frameworks test_docs.py test_frozen.py test_packaging.py test_plans.py"
 
 
 def run(name):
@@ -45,11 +43,11 @@ def run(name):
 
     def installed():
         freeze = folder / "bin" / "pip", "freeze", "--exclude", "gpujl"
-        return subprocess.check_output(freeze, text=True)
+        return set(subprocess.check_output(freeze, text=True).splitlines())
 
     assert there("-m", "pip", "install", "-q", "--no-compile", *packages.split(), *BESIDE.split())
     before = installed()
-    assert there("-m", "pip", "install", "-q", "-e", ".") and installed() == before
+    assert there("-m", "pip", "install", "-q", "-e", ".") and installed() >= before
     doctors = [
         there("tests/device", "--sm", str(arch), "--driver", driver, "gpujl", "doctor")
         for arch in archs

@@ -38,7 +38,7 @@ def signature(function):
 
 
 def public_names():
-    for module in gpujl, gpujl.sketch, gpujl.sklearn, gpujl.torch:
+    for module in gpujl, gpujl.sketch, gpujl.sklearn, gpujl.torch, gpujl.sentence_transformers:
         for name in module.__all__:
             value = getattr(module, name)
             yield f"{module.__name__}.{name}{signature(value)}"
@@ -69,9 +69,14 @@ def test_the_interface(file, lines):
     assert sorted(lines()) == (FROZEN / file).read_text().splitlines()
 
 
-@pytest.mark.parametrize("p", PROJECTIONS, ids=lambda p: p.method)
-def test_saved_projections(p, tmp_path):
-    assert gpujl.load(path := FROZEN / f"{p.method}.json") == p
+ROTATION = gpujl.Rotation(6, 5, seed=7)
+QUANTIZER = gpujl.Quantizer(ROTATION, 2, center=np.arange(6) / 3)
+SAVED = {p.method: p for p in [*PROJECTIONS, ROTATION]} | {"quantizer": QUANTIZER}
+
+
+@pytest.mark.parametrize("name, p", SAVED.items(), ids=SAVED)
+def test_saved_projections(name, p, tmp_path):
+    assert gpujl.load(path := FROZEN / f"{name}.json") == p
     p.save(tmp_path / "again")
     assert (tmp_path / "again").read_bytes() == path.read_bytes()
 
@@ -79,6 +84,7 @@ def test_saved_projections(p, tmp_path):
 def test_saved_sketches_and_pickles():
     projections, *pickled = pickle.loads((FROZEN / "values.pickle").read_bytes())
     assert projections == PROJECTIONS
+    assert pickle.loads((FROZEN / "quantizer.pickle").read_bytes()) == QUANTIZER
     for fresh, unpickled in zip(sketches(), pickled, strict=True):
         saved = sketch.load(FROZEN / f"{type(fresh).__name__}.json")
         assert saved == unpickled and fresh.norm() > 0.1

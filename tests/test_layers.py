@@ -9,7 +9,7 @@ import gpujl
 
 PACKAGE = Path(gpujl.__file__).parent
 LAYERS = [
-    {"_random", "_checks", "_storage", "_threads", "_typing"},
+    {"_random", "_checks", "_storage", "_threads", "_typing", "_pyinstaller"},
     {"maps", "arrays"},
     {"_plans"},
     {"backends"},
@@ -21,7 +21,7 @@ LAYERS = [
     {"formats", "quality", "sketch", "_legacy"},
     {"__init__"},
     {"jobs"},
-    {"cli", "torch", "sklearn"},
+    {"cli", "torch", "sklearn", "sentence_transformers"},
     {"__main__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}

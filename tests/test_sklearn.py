@@ -74,3 +74,14 @@ def test_one_hot_vectors_survive():
     np.testing.assert_allclose(
         np.sum(JLProjection(512, method="sparse").fit_transform(x) ** 2, axis=1), 1
     )
+
+
+def test_warnings(recwarn):
+    narrow, wide = np.ones((200, 100)), np.ones((3, 1000))
+    JLProjection(method="rotation").fit(narrow), JLProjection().fit(wide)
+    JLProjection("auto", eps=0.5).fit(wide)
+    assert not recwarn
+    with pytest.warns(UserWarning, match='square, and singular.*method="rotation"'):
+        assert JLProjection(random_state=0).fit(narrow).projection_ == gpujl.FJLT(100, 100)
+    with pytest.warns(UserWarning, match="eps has no effect"):
+        JLProjection(eps=0.5).fit(wide)

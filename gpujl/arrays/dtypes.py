@@ -5,10 +5,14 @@ import numpy as np
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
 
+def is_number(dtype: np.dtype) -> bool:
+    return dtype.kind in "biu" or dtype.char in "efd" or dtype.name == "bfloat16"
+
+
 def result_dtype(dtype: np.dtype) -> np.dtype:
     if dtype.kind in "biu":
         return np.result_type(dtype, np.float32)
-    if dtype.char in "efd" or dtype.name == "bfloat16":
+    if is_number(dtype):
         return dtype if dtype.isnative else dtype.newbyteorder("=")
     raise TypeError(
         f"gpujl takes float16, bfloat16, float32, float64, integers and bools, not {dtype}"

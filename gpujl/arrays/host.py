@@ -5,10 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from gpujl.arrays import columns
+
 
 def as_numpy(x: Any) -> np.ndarray:
     if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
         raise ValueError("x has masked entries: fill them first, with x.filled(value)")
+    if (batch := columns.as_batch(x)) is not None:
+        return batch
     array = np.asarray(x)
     if array.dtype == object and "pandas" in sys.modules and hasattr(x, "to_numpy"):
         # pandas falls back on objects for bools beside numbers, and for its nullable types.

@@ -227,10 +227,6 @@ def rows_per_chunk(width: int, itemsize: int = 4) -> int:
     return max(1, CHUNK_BYTES // (max(width, 1) * max(itemsize, 4)))
 
 
-def is_number(dtype: np.dtype) -> bool:
-    return dtype.kind in "biu" or dtype.char in "efd" or dtype.name == "bfloat16"
-
-
 def held_dtype(dtype: np.dtype, name: str, allowed: Sequence[str]) -> np.dtype:
     if dtype.name not in allowed:
         cure = "write .npy or .parquet" if dtype == np.uint8 else f"pass --dtype {allowed[0]}"

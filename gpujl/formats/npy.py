@@ -9,6 +9,7 @@ from typing import IO, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
+from gpujl.arrays.dtypes import is_number
 from gpujl.arrays.layout import spans
 from gpujl.formats import raw
 from gpujl.formats.base import (
@@ -17,7 +18,6 @@ from gpujl.formats.base import (
     FormatError,
     Options,
     Output,
-    is_number,
     rows_per_chunk,
     the_dtype,
 )

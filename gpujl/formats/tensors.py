@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gpujl.formats.base import Chunk, Format, FormatError, Output, is_number
+from gpujl.arrays.dtypes import is_number
+from gpujl.formats.base import Chunk, Format, FormatError, Output
 
 # ann-benchmarks keeps the answers to its queries under these names.
 _ANSWERS = ("neighbors", "distances")

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpujl import _execute, backends, maps
 from gpujl._threads import limit_threads
-from gpujl.arrays import on_gpu
+from gpujl.arrays import on_gpu, sparse
 from gpujl.maps import LinearMap
 
 
@@ -28,7 +28,8 @@ def apply(m: LinearMap, x: Any, out: object, backend: str | None) -> Any:
     dtype, last = _execute.dtype_of(m, x.dtype), x.ndim - 1
     if x.numblocks[last] > 1:  # A row must be whole, for its bits to be those of a local call.
         known = {axis: "auto" for axis in range(last) if not math.isnan(x.shape[axis])}
-        x = x.rechunk(known | {last: -1})
+        # Dask sizes blocks as if they were dense, which would leave sparse ones a row each.
+        x = x.rechunk(({} if sparse.is_sparse(x._meta) else known) | {last: -1})
     meta = np.empty((0,) * x.ndim, dtype)
     if on_gpu(x._meta):
         meta = backends.gpu("cupy").empty(meta.shape, dtype).owner

@@ -32,6 +32,14 @@ def _recorded(x: torch.Tensor) -> bool:
     )
 
 
+def _exporting_onnx() -> bool:
+    return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
+
+
+# As ``assume_constant_result`` would mark it, after importing all of Dynamo, which answers False.
+_exporting_onnx._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
 def _as_product(m: LinearMap, x: torch.Tensor) -> torch.Tensor:
     """ONNX has no such operator, so its graph gets the matrix."""
     if m.in_dim * m.out_dim > ONNX_ENTRIES:
@@ -64,7 +72,7 @@ def _of_tensor(m: LinearMap, x: torch.Tensor, backend: str | None) -> torch.Tens
     if type(x).__name__ in ("MaskedTensor", "DTensor"):
         cure = "x.to_tensor(value)" if type(x).__name__ == "MaskedTensor" else "x.to_local()"
         raise TypeError(f"gpujl takes no {type(x).__name__}: project {cure}")
-    if "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export():
+    if _exporting_onnx():
         return _as_product(m, x)
     if not torch.jit.is_tracing():  # There a shape is made of tensors. The operator checks too.
         maps.result_shape(m, x.shape)

@@ -15,6 +15,20 @@ _KINDS: dict[str, type["Sketch"]] = {}
 _adding = threading.Lock()
 
 
+def _unmasked(keys: Any, deltas: Any) -> tuple[Any, Any]:
+    """An update whose key or delta is masked is none."""
+    if not (np.ma.is_masked(keys) or np.ma.is_masked(deltas)):
+        return keys, deltas
+    keys, deltas = (
+        np.ma.asarray(keys, None if hasattr(keys, "dtype") else object),
+        np.ma.asarray(deltas),
+    )
+    if deltas.ndim and deltas.shape != keys.shape:
+        return keys, deltas  # Which is refused.
+    kept = ~(np.ma.getmaskarray(keys) | np.ma.getmaskarray(deltas))
+    return keys.data[kept], np.broadcast_to(deltas.data, keys.shape)[kept]
+
+
 class Sketch(ABC):
     """``size`` random linear measurements of the vector of each key's total delta.
 
@@ -71,6 +85,7 @@ class Sketch(ABC):
         ----------
         keys : int, str, bytes, or an array of them
         deltas : float or array of the same shape, default=1
+            Masked entries of either are left out.
 
         Returns
         -------
@@ -82,6 +97,7 @@ class Sketch(ABC):
         >>> TugOfWar(64).update([7, 7], [5, -2]).norm()
         3.0
         """
+        keys, deltas = _unmasked(keys, deltas)
         keys, deltas = words(keys), np.asarray(deltas)
         if deltas.dtype.kind not in "biuf":
             raise TypeError(f"deltas must be real numbers, not {deltas.dtype}")

@@ -90,3 +90,9 @@ def test_on_a_cluster_of_processes(cli, tmp_path):
             cluster.scheduler_address,
         )
         assert np.array_equal(np.concatenate([np.load(f"out/{i}.npy") for i in range(3)]), p(X))
+
+
+def test_wide_sparse_blocks_keep_their_rows():
+    x, p = sparse.random_array((200, 2**26), density=1e-7, rng=0).tocsr(), gpujl.SparseJL(2**26, 8)
+    y = p(da.from_array(x, (100, 2**25), asarray=False, meta=x[:0, :0]))
+    assert y.chunks[0] == (100, 100) and np.array_equal(y.compute(), p(x))

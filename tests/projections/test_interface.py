@@ -57,7 +57,7 @@ P, X = gpujl.FJLT(8, 4), np.ones((2, 8), np.float32)
         (lambda: gpujl.SparseJL(8, 4, nnz=5), ValueError, "at most 4, not 5"),
         (lambda: gpujl.SparseJL(2**62 + 1, 4), ValueError, "in_dim"),
         (lambda: gpujl.FJLT(8, 0), ValueError, "out_dim must be at least 1"),
-        (lambda: gpujl.FJLT(8.0, 4), TypeError, "in_dim must be an integer"),
+        (lambda: gpujl.FJLT(8.5, 4), TypeError, "in_dim must be an integer"),
         (lambda: gpujl.FJLT(8, 4, seed=-1), ValueError, "seed"),
         (lambda: gpujl.FJLT(8, 4, seed=2**64), ValueError, "seed"),
         (lambda: gpujl.FJLT(8, 4, seed=None), TypeError, "seed"),

@@ -152,3 +152,12 @@ def test_unlike_sketches_do_not_merge():
 def test_p_out_of_range(p):
     with pytest.raises(ValueError, match=r"\[0.1, 2\]"):
         StableSketch(p, 8)
+
+
+def test_masked_entries_are_left_out():
+    expected, mask = gpujl.sketch.TugOfWar(64).update([1, 3]), [0, 1, 0]
+    for keys, deltas in (
+        (np.ma.array([1, 2, 3], mask=mask), 1),
+        ([1, 2, 3], np.ma.array([1, np.nan, 1], mask=mask)),
+    ):
+        assert gpujl.sketch.TugOfWar(64).update(keys, deltas) == expected
