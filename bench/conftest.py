@@ -4,11 +4,13 @@ import math
 import time
 from dataclasses import replace
 
+import numba
 import numpy as np
 import pytest
 
 import gpujl
 from gpujl._threads import limit_blas
+from gpujl.jobs import peers
 
 SIZE = 2**28  # Bytes of float32 input.
 LAP = 0.02  # Short calls are repeated for about this many seconds.
@@ -29,8 +31,33 @@ def batch():
     return make
 
 
+@numba.njit(nogil=True, fastmath=True)
+def _fold(x, out):
+    for r in range(len(x)):
+        row, target = x[r], out[r]
+        for j in range(len(target)):
+            target[j] = row[j]
+        for first in range(len(target), len(row), len(target)):
+            part = row[first:]
+            for j in range(min(len(target), len(part))):
+                target[j] += part[j]
+
+
+@pytest.fixture
+def limit():
+    """A loop on as many threads that reads ``x`` and writes ``out``."""
+    return lambda x, out: peers.memory_pass("the limit", _fold, x, out)
+
+
+@pytest.fixture
+def matmul():
+    """By a stored matrix of a projection's shape."""
+    return lambda p, x, out: peers.matmul(gpujl.Gaussian(p.in_dim, p.out_dim).matrix().T, x, out)
+
+
 def _repeated(contender):
     """The contender with a call that lasts a lap, and the calls in it."""
+    contender.call()  # It may compile.
     count = max(1, int(LAP / contender.seconds()))
     count = count if count == 1 else max(1, int(LAP / contender.seconds()))
 
@@ -45,22 +72,22 @@ def _repeated(contender):
 def race(benchmark):
     """Validates, then times gpujl and each peer in turn, so that both meet the same noise.
 
-    ``peers`` are (contender, target) pairs. The best lap of each counts.
+    ``others`` are (contender, target) pairs. The best lap of each counts.
     """
 
-    def run(work, ours, *peers, x=None, laps=7):
-        field = [ours, *(peer for peer, _ in peers)]
+    def run(work, ours, *others, x=None, laps=7):
+        field = [ours, *(peer for peer, _ in others)]
         errors = [None if x is None else contender.validate(x) for contender in field]
         repeated, best = [_repeated(contender) for contender in field], [math.inf] * len(field)
 
-        def others():
+        def the_others():
             for i, (contender, count) in list(enumerate(repeated))[1:]:
                 best[i] = min(best[i], contender.seconds() / count)
                 time.sleep(SPIN)
 
-        benchmark.pedantic(repeated[0][0].call, setup=others, rounds=laps)
+        benchmark.pedantic(repeated[0][0].call, setup=the_others, rounds=laps)
         best[0] = benchmark.stats.stats.min / repeated[0][1]
-        for (peer, target), seconds, error in zip(peers, best[1:], errors[1:], strict=True):
+        for (peer, target), seconds, error in zip(others, best[1:], errors[1:], strict=True):
             rows.append((work, best[0], errors[0], peer.name, seconds, error, target))
             benchmark.extra_info[peer.name] = {"seconds": seconds, "median_error": error}
 

@@ -99,6 +99,32 @@ def test_word2vec_text(race, batch):
     )
 
 
+READERS = {
+    ("jsonl", "pyarrow"): "import pyarrow.json as j; j.read_json('in.jsonl')",
+    ("jsonl", "polars"): "import polars as pl; pl.read_ndjson('in.jsonl')",
+    ("csv", "pyarrow"): "import pyarrow.csv as c; c.read_csv('in.csv')",
+    ("csv", "polars"): "import polars as pl; pl.read_csv('in.csv')",
+}
+
+
+@pytest.mark.parametrize("suffix", ["jsonl", "csv"])
+def test_text(race, batch, suffix):
+    """The peers only read. gpujl projects and writes too."""
+    rows = [",".join(map(str, row)) for row in batch(768, 1000) / 28]
+    line = '{{"id": "doc{}", "embedding": [{}]}}\n' if suffix == "jsonl" else "doc{},{}\n"
+    with open(f"in.{suffix}", "w") as file:
+        file.write(
+            ",".join(["id", *(f"d{i}" for i in range(768))]) + "\n" if suffix == "csv" else ""
+        )
+        file.writelines(line.format(i, rows[i % 1000]) for i in range(100_000))
+    peers = [
+        (process(f"{name} reading it", sys.executable, "-c", code), "1")
+        for (kind, name), code in READERS.items()
+        if kind == suffix
+    ]
+    race(f"{suffix}, 100,000 x 768, to npy", project(f"in.{suffix}", "out.npy"), *peers, laps=2)
+
+
 def test_first_projection(note, monkeypatch, tmp_path):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     code = "import numpy, gpujl; gpujl.project(numpy.ones((10, 768), 'f'), 256)"

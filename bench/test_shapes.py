@@ -2,22 +2,22 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import gpujl
-from gpujl.jobs.peers import Contender, matmul, memory_pass, ours
+from gpujl.jobs.peers import Contender, matmul, ours
 
 KINDS = pytest.mark.parametrize("kind", [gpujl.FJLT, gpujl.SparseJL])
 
 
-def against_matmul(race, label, p, x, adjoint=False):
-    matrix = gpujl.Gaussian(p.in_dim, p.out_dim).matrix()
-    call, matrix = (p.adjoint, matrix) if adjoint else (p, matrix.T)
+def against_matmul(race, label, p, x):
+    matrix = gpujl.Gaussian(p.in_dim, p.out_dim).matrix().T
     out = np.empty((len(x), matrix.shape[1]), x.dtype)
     # BLAS has no float16, so the matmul is handed float32 for free.
     wide = [a.astype(np.float32) if a.itemsize == 2 else a for a in (x, out)]
     peer = matmul(matrix, *wide)
     work = f"{type(p).__name__} {p.in_dim}->{p.out_dim}{label}"
-    race(work, ours(call, x, out), (peer, "1" * (p.in_dim >= 300)), x=x, laps=4)
+    race(work, ours(p, x, out), (peer, "1" * (p.in_dim >= 300)), x=x, laps=4)
 
 
 @KINDS
@@ -36,28 +36,38 @@ def test_types(race, batch, kind, dtype):
 
 @KINDS
 @pytest.mark.parametrize("d, k", [(300, 100), (768, 256)])
-@pytest.mark.parametrize("count", [1, 32, 1000])
+@pytest.mark.parametrize("count", [32, 1000])
 def test_batches(race, batch, kind, d, k, count):
     against_matmul(race, f", batch of {count}", kind(d, k), batch(d, count))
 
 
 @KINDS
-def test_fortran_order(race, batch, kind):
-    against_matmul(race, ", Fortran order", kind(768, 256), np.asfortranarray(batch(768)))
-
-
-@KINDS
 @pytest.mark.parametrize("d, k", [(768, 256), (4096, 512)])
-def test_adjoints(race, batch, kind, d, k):
-    against_matmul(race, ", adjoint", kind(d, k), batch(k, 2**26 // d), adjoint=True)
+@pytest.mark.parametrize("case", ["Fortran order", "adjoint"])
+def test_against_the_plain_call(race, batch, kind, d, k, case):
+    p, x = kind(d, k), batch(d)
+    out = p(x)
+    call = (
+        (p.adjoint, out.copy(), x.copy()) if case == "adjoint" else (p, np.asfortranarray(x), out)
+    )
+    forward = ours(p, x, out, "forward, in C order"), "0.71, aim 0.91"
+    race(f"{kind.__name__} {d}->{k}, {case}", ours(*call), forward, laps=4)
 
 
-@pytest.mark.parametrize("p", [gpujl.FJLT(10**8, 4096), gpujl.SparseJL(10**8, 4096, nnz=8)])
-def test_one_long_row(race, batch, p):
-    x = batch(10**8, 1)
-    reading = memory_pass("reading the input", np.max, x.reshape(100, -1))
-    work = f"{type(p).__name__} nnz={p.nnz} 10^8->4096, one row"
-    race(work, Contender("gpujl", lambda: p(x)), (reading, ""), laps=3)
+@pytest.mark.parametrize("kind", [gpujl.FJLT, gpujl.SparseJL, gpujl.Rotation, gpujl.Gaussian])
+@pytest.mark.parametrize("density", [0.001, 0.02, 0.1, 0.5])
+def test_csr_at_any_density(race, kind, density):
+    p, x = (
+        kind(1200, 256),
+        sparse.random_array((20_000, 1200), density=density, rng=0, dtype="f").tocsr(),
+    )
+    peer = Contender("toarray() and the dense call", lambda: p(x.toarray())), "0.9, aim 1"
+    race(
+        f"{kind.__name__} 1200->256, CSR at {density}",
+        Contender("gpujl", lambda: p(x)),
+        peer,
+        laps=3,
+    )
 
 
 @KINDS

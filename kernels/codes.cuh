@@ -16,20 +16,25 @@ INLINE void write_code(unsigned char* code, int width, float step, float squares
   const int lane = threadIdx.x % 32, size = (i64(width) * kBits + 7) / 8;
   const float infinity = __int_as_float(0x7F800000);
   const bool finite = squares < infinity && original < infinity, coded = finite && squares > 0;
-  const float inverse = 1 / (sqrtf(squares) * rsqrtf(width) * step);
+  const float inverse = __fdividef(rsqrtf(squares), rsqrtf(width) * step);
   float product = 0;
   for (int i = 8 * lane; i < width; i += 8 * 32) {
     const Pack<float, 8> r = residual(i);
-    Pack<unsigned char, kBits> bytes = {};
+    u32 halves[2] = {};
 #pragma unroll
     for (int j = 0; j < 8; ++j) {
       // Adding 1.5 * 2^23, rounded up, leaves the ceiling in the low bits with no conversion.
       const float shifted = __fadd_ru(fminf(fmaxf(r.at[j] * inverse, 1 - kHalf), kHalf), 12582912.f + (kHalf - 1));
       product += r.at[j] * (shifted - (12582912.f + (kHalf - 1)) - 0.5f);
-      if (coded && i + j < width) bytes.at[j * kBits / 8] |= __float_as_uint(shifted) << (8 - kBits - j * kBits % 8);
+      halves[j / 4] = (halves[j / 4] << kBits) + (__float_as_uint(shifted) - 0x4B400000);
     }
+    const int beyond = width % 8 && i + 8 > width ? (i + 8 - width) * kBits : 0;
+    const u64 levels = coded ? (u64(halves[0]) << 4 * kBits | halves[1]) >> beyond << beyond : 0;
+    Pack<unsigned char, kBits> bytes;
+#pragma unroll
+    for (int n = 0; n < kBits; ++n) bytes.at[n] = levels >> 8 * (kBits - 1 - n);
     unsigned char* to = code + i / 8 * kBits;
-    if (i + 8 <= width && reinterpret_cast<u64>(to) % kBits == 0) {
+    if (!beyond && reinterpret_cast<u64>(to) % kBits == 0) {
       store(to, bytes);
     } else {
 #pragma unroll
@@ -38,6 +43,6 @@ INLINE void write_code(unsigned char* code, int width, float step, float squares
     }
   }
   product = warp_sum(product);
-  const float value = lane < 4 ? squares : lane >= 8 ? original : coded ? squares / product : 0;
+  const float value = lane < 4 ? squares : lane >= 8 ? original : coded ? __fdividef(squares, product) : 0;
   if (lane < 12) code[size + lane] = (finite ? __float_as_uint(value) : 0x7FC00000) >> lane % 4 * 8;
 }

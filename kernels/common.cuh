@@ -102,6 +102,22 @@ template <int N, class T> INLINE void store(T* to, const Pack<T, N>& pack) {
   *reinterpret_cast<Pack<T, N>*>(to) = pack;
 }
 
+// To global memory. Left to itself, the compiler splits some such stores into their elements.
+template <int N, class T> INLINE void store_whole(T* to, const Pack<T, N>& pack) {
+  if constexpr (sizeof(pack) == 16) {
+    Pack<u32, 4> words;
+    memcpy(&words, &pack, 16);
+    asm volatile("st.global.v4.b32 [%0], {%1, %2, %3, %4};" ::"l"(__cvta_generic_to_global(to)),
+                 "r"(words.at[0]), "r"(words.at[1]), "r"(words.at[2]), "r"(words.at[3]) : "memory");
+  } else if constexpr (sizeof(pack) == 8) {
+    u64 word;
+    memcpy(&word, &pack, 8);
+    asm volatile("st.global.b64 [%0], %1;" ::"l"(__cvta_generic_to_global(to)), "l"(word) : "memory");
+  } else {
+    store(to, pack);
+  }
+}
+
 // Whether every pack of every row is aligned and whole.
 template <class T> INLINE bool packed(const T* rows, i64 stride, i64 width) {
   return ((reinterpret_cast<u64>(rows) | (stride | width) * sizeof(T)) & 15) == 0;
@@ -140,7 +156,7 @@ INLINE void store_some(T* to, const Sum<T>* values, Sum<T> scale, int count, boo
 #pragma unroll
   for (int j = 0; j < N; ++j) pack.at[j] = narrow<T>(scale * values[j]);
   if (whole) {
-    if (count > 0) store(to, pack);
+    if (count > 0) store_whole(to, pack);
   } else {
 #pragma unroll
     for (int j = 0; j < N; ++j)

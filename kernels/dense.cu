@@ -7,5 +7,5 @@ struct Arguments { i64 first; int out_dim; int distribution; u64 key; };
 KERNEL(kThreads) dense(Batch<Y> batch, Arguments a) {
   const i64 item = i64(blockIdx.x) * kThreads + threadIdx.x;
   if (item < batch.rows * a.out_dim)
-    batch.y[item] = Y(entry(a.distribution, a.key, a.first + item / a.out_dim, item % a.out_dim));
+    batch.y[item] = entry<Y>(a.distribution, a.key, a.first + item / a.out_dim, item % a.out_dim);
 }

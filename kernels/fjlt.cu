@@ -5,7 +5,8 @@
 // point `low` of the block's own transform. A CUDA block walks one segment of `span` blocks; if
 // the row has several, each writes its sums as terms, for `sum_segments` to add in order.
 //
-// `lows` and `highs` have shape (nnz, padded). The top bit of a low is the sample's sign.
+// `lows` and `highs` have shape (nnz, padded). A low is given as its place in the tile, with the
+// sample's sign in the top bit.
 #include "butterflies.cuh"
 
 // Given: X, kTileBits, kValueBits, kBits, kToTerms. With kToTerms, y points at the terms.
@@ -70,7 +71,7 @@ fjlt(Batch<X> batch, Arguments a) {
 #pragma unroll
           for (int n = 0; n < W; ++n) {
             const u32 sign = low.at[n] ^ u32(__popc(high.at[n] & block)) << 31;
-            sum.at[n] += flip(points[T::place(low.at[n] & (kColumns - 1))], sign);
+            sum.at[n] += flip(points[low.at[n] & 0x7FFFFFFF], sign);
           }
         }
         if (block != last) store(sums + i + j, sum);

@@ -2,25 +2,37 @@
 // codes, and the rotated rows never leave the block.
 //
 // H of a block is H within each group times H across the groups. For the first a thread holds a
-// group, which it also deals; for the second, one column of each group.
+// group; for the second, one column of each group. Groups are never moved: a deal only changes
+// which of them make up a block.
 #include "codes.cuh"
 
-// Given: X, Y, kWidth, kGroup, kPiles, kRounds, kRows, kBlock, kInverse, kBits.
-// `table` has a line for each round and one more. In a line, entry i has group i's signs in its low
-// half, and in its high half the group that the round before dealt to i. Then come the signs of the
-// block that covers a ragged end.
-struct Arguments { int out_dim; const u32* table; Scale factor; Scale scale; float step; const float* centre; };
+// Given: X, Y, kWidth, kOutDim, kGroup, kPiles, kRounds, kRows, kBlock, kInverse, kBits.
+// `table` has a line for each round and one more. A line has where each group then lies, the signs
+// of the groups in the order in which they lie, and the signs of the block that covers a ragged end.
+struct Arguments { const u32* table; Scale factor; Scale scale; float step; const float* centre; };
 
 typedef Sum<X> Acc;
 constexpr int N = kPack<X>, W = kGroup > 1 ? kPack<Acc> : 1;
 constexpr int kMixed = kGroup * kPiles, kBlocks = kWidth / kMixed, kGroups = kWidth / kGroup;
-constexpr int kEnd = kWidth - kMixed, kLine = kGroups + kPiles;
+constexpr int kEnd = kWidth - kMixed, kRounded = (kWidth + 15) / 16 * 16;
+constexpr int kPlaces = (kRounded / kGroup + 3) / 4 * 4, kLine = 2 * kPlaces + 16;
+constexpr u32 kIdle = ~0u;  // In place of the signs of a group that lies beyond the whole blocks.
 
-// The padding keeps both ways of holding a block free of bank conflicts.
-INLINE constexpr int place(int i) { return i + 4 * (i >> 4) + 16 * (i >> 8); }
-constexpr int kRounded = (kWidth + 15) / 16 * 16, kPitch = kRounded + kRounded / 4 + kRounded / 256 * 16;
+// Against bank conflicts, 4 values lie between groups, and rows are half of the banks apart. Then
+// threads that take 16 columns of two rows may take them from any group.
+constexpr int kSpacing = kGroup > 1 ? kGroup + 4 : 1, kPitch = (kRounded / kGroup * kSpacing + 15) / 32 * 32 + 16;
+constexpr int kPair = kRows % 2 ? 1 : 2;
 
 INLINE Acc* tile(int row) { return reinterpret_cast<Acc*>(shared_memory) + row * kPitch; }
+INLINE int place(const u32* line, int column) { return line[column / kGroup] + column % kGroup; }
+
+// Item number `item`, where a row has kCount, in runs of kRun that alternate between two rows.
+template <int kRun, int kCount> struct Item {
+  int row, number;
+  INLINE Item(u32 item)
+      : row(item / (kPair * kCount) * kPair + item / kRun % kPair),
+        number(item % (kPair * kCount) / (kPair * kRun) * kRun + item % kRun) {}
+};
 
 template <int n> INLINE void hadamard(Acc (&v)[n]) {
 #pragma unroll
@@ -62,13 +74,13 @@ INLINE void signed_hadamard(Acc (&v)[kGroup], u32 signs, Acc factor) {
 
 INLINE void within_groups(const u32* line, Acc factor, int height) {
   const int row = threadIdx.x / kGroups, group = threadIdx.x % kGroups;
-  const u32 entry = line[group];
-  const int own = place(group * kGroup), other = place((entry >> 16) * kGroup);
-  Acc v[kGroup] = {};
-  if (row < height) read<kGroup>(v, tile(row) + (kInverse ? own : other));
-  if (kEnd % kMixed == 0 || group < kBlocks * kPiles) signed_hadamard(v, entry, factor);
-  __syncthreads();
-  if (row < height) write<kGroup>(tile(row) + (kInverse ? other : own), v);
+  const u32 signs = line[kPlaces + group];
+  if (row < height && (kEnd % kMixed == 0 || signs != kIdle)) {
+    Acc v[kGroup];
+    read<kGroup>(v, tile(row) + group * kSpacing);
+    signed_hadamard(v, signs, factor);
+    write<kGroup>(tile(row) + group * kSpacing, v);
+  }
   __syncthreads();
 }
 
@@ -77,56 +89,65 @@ template <int = 0> INLINE void within_end(const u32* line, Acc factor, int heigh
   if (row < height) {
     Acc v[kGroup];
 #pragma unroll
-    for (int j = 0; j < kGroup; ++j) v[j] = tile(row)[place(first + j)];
-    signed_hadamard(v, line[kGroups + threadIdx.x % kPiles], factor);
+    for (int j = 0; j < kGroup; ++j) v[j] = tile(row)[place(line, first + j)];
+    signed_hadamard(v, line[2 * kPlaces + threadIdx.x % kPiles], factor);
 #pragma unroll
-    for (int j = 0; j < kGroup; ++j) tile(row)[place(first + j)] = v[j];
+    for (int j = 0; j < kGroup; ++j) tile(row)[place(line, first + j)] = v[j];
   }
   __syncthreads();
 }
 
-template <int kFirst, int kCount> INLINE void across_groups(int height) {
-  for (int item = threadIdx.x; item < height * kCount * kGroup; item += kBlock) {
-    Acc* row = tile(item / (kCount * kGroup));
-    const int first = kFirst + item / kGroup % kCount * kMixed + item % kGroup;
-    // In a whole block the places add up, so each is an immediate.
-    const auto at = [=](int t) { return kFirst ? place(first + t * kGroup) : place(first) + place(t * kGroup); };
+template <int kFirst, int kCount> INLINE void across_groups(const u32* line, int height) {
+  constexpr int kItems = kCount * kGroup, kAtOnce = kPiles < 4 ? kPiles : 4;
+#pragma unroll
+  for (int first = 0; first < kRows * kItems; first += kBlock) {
+    const Item<kGroup, kItems> item(first + threadIdx.x);
+    if (item.row >= height) continue;
+    const int block = item.number / kGroup, column = kFirst + item.number % kGroup;
+    Acc* at[kPiles];
     Acc v[kPiles];
 #pragma unroll
-    for (int t = 0; t < kPiles; ++t) v[t] = row[at(t)];
+    for (int t = 0; t < kPiles; t += kAtOnce) {
+      const Pack<u32, kAtOnce> places = load<kAtOnce>(line + block * kPiles + t);
+#pragma unroll
+      for (int n = 0; n < kAtOnce; ++n) {
+        at[t + n] = tile(item.row) + (kFirst ? place(line, column + (t + n) * kGroup) : column + places.at[n]);
+        v[t + n] = *at[t + n];
+      }
+    }
     hadamard(v);
 #pragma unroll
-    for (int t = 0; t < kPiles; ++t) row[at(t)] = v[t];
+    for (int t = 0; t < kPiles; ++t) *at[t] = v[t];
   }
   __syncthreads();
 }
 
-// Moves n columns from `first` between registers and the tile. With kDealt they are columns of the
-// result, which the tile holds as they were before the last deal.
+// Moves n columns from `first` between registers and a row. With kDealt they are the result's.
 template <bool kToTile, bool kDealt, int n> INLINE void move(Acc* row, int first, Acc* values, const u32* table) {
   constexpr int kRun = kGroup > 1 ? n : 1;
 #pragma unroll
   for (int j = 0; j < n; j += kRun) {
-    int column = first + j;
-    if (kDealt && column < kGroups * kGroup)
-      column = (table[kRounds * kLine + column / kGroup] >> 16) * kGroup + column % kGroup;
-    if (kToTile) write<kRun>(row + place(column), values + j);
-    else read<kRun>(values + j, row + place(column));
+    const u32 column = first + j;
+    Acc* at = row + (kDealt ? table[kRounds * kLine + column / kGroup] : column / kGroup * kSpacing) + column % kGroup;
+    if (kToTile) write<kRun>(at, values + j);
+    else read<kRun>(values + j, at);
   }
 }
 
 template <class Out> INLINE void finish(const Batch<X, Out>& batch, const Arguments& a, i64 top, int height) {
-  const int gives = kInverse ? kWidth : a.out_dim, packs = (gives + N - 1) / N;
-  const bool whole = packed(batch.y, batch.y_stride, gives);
-  constexpr int kPacks = (kWidth + N - 1) / N;
+  constexpr int kGives = kInverse ? kWidth : kOutDim, kPacks = (kGives + 15) / 16 * 16 / N;
+  const auto store_all = [&](bool whole) {
 #pragma unroll
-  for (int first = 0; first < kRows * kPacks; first += kBlock) {
-    const int row = (first + threadIdx.x) / kPacks, pack = (first + threadIdx.x) % kPacks;
-    if (row >= height || pack >= packs) continue;
-    Acc v[N];
-    move<false, !kInverse, N>(tile(row), pack * N, v, a.table);
-    store_some<N>(batch.y + (top + row) * batch.y_stride + pack * N, v, a.scale.of<X>(), gives - pack * N, whole);
-  }
+    for (int first = 0; first < kRows * kPacks; first += kBlock) {
+      const Item<16 / N, kPacks> item(first + threadIdx.x);
+      if (item.row >= height) continue;
+      Acc v[N];
+      move<false, !kInverse, N>(tile(item.row), item.number * N, v, a.table);
+      store_some<N>(batch.y + (top + item.row) * batch.y_stride + item.number * N, v, a.scale.of<X>(),
+                    kGives % 16 ? kGives - item.number * N : N, whole);
+    }
+  };
+  if (packed(batch.y, batch.y_stride, kGives)) store_all(true); else store_all(false);
 }
 
 template <int = 0> INLINE void finish(const Batch<X, unsigned char>& batch, const Arguments& a, i64 top, int height) {
@@ -136,11 +157,11 @@ template <int = 0> INLINE void finish(const Batch<X, unsigned char>& batch, cons
       Acc v[8];
       Pack<float, 8> r = {};
       move<false, true, 8>(tile(row), i, v, a.table);
-      if (i < a.out_dim) r = load<8>(a.centre + i);
+      if (kOutDim == kWidth || i < kOutDim) r = load<8>(a.centre + i);
 #pragma unroll
       for (int j = 0; j < 8; ++j) {
         if (squares_of_x) *squares_of_x += v[j] * v[j];  // A rotation keeps the norm.
-        r.at[j] = i + j < a.out_dim ? a.scale.narrow * v[j] - r.at[j] : 0;
+        r.at[j] = kOutDim == kWidth || i + j < kOutDim ? a.scale.narrow * v[j] - r.at[j] : 0;
       }
       return r;
     };
@@ -149,32 +170,34 @@ template <int = 0> INLINE void finish(const Batch<X, unsigned char>& batch, cons
 #pragma unroll
       for (int j = 0; j < 8; ++j) squares += r.at[j] * r.at[j];
     }
-    write_code<kBits ? kBits : 1>(batch.y + (top + row) * batch.y_stride, a.out_dim, a.step, warp_sum(squares),
+    write_code<kBits ? kBits : 1>(batch.y + (top + row) * batch.y_stride, kOutDim, a.step, warp_sum(squares),
                                   warp_sum(original), residual);
   }
 }
 
 KERNEL(kBlock) rotation(Batch<X, Y> batch, Arguments a) {
   const i64 top = i64(blockIdx.x) * kRows;
-  const int height = int(least<i64>(batch.rows - top, kRows)), takes = kInverse ? a.out_dim : kWidth;
-  constexpr int kPacks = kRounded / N, kTurns = (kRows * kPacks + kBlock - 1) / kBlock;
+  const int height = int(least<i64>(batch.rows - top, kRows));
+  constexpr int kTakes = kInverse ? kOutDim : kWidth, kPacks = kRounded / N, kTurns = (kRows * kPacks + kBlock - 1) / kBlock;
+  typedef Item<16 / N, kPacks> Mine;
 
   Loaded<X, N> packs[kTurns];
   const auto load_all = [&](bool whole) {
 #pragma unroll
     for (int turn = 0; turn < kTurns; ++turn) {
-      const int item = turn * kBlock + threadIdx.x, row = item / kPacks, first = item % kPacks * N;
-      packs[turn] = load_some<N>(batch.x + (top + row) * batch.x_stride + first, row < height ? takes - first : 0, whole);
+      const Mine item(turn * kBlock + threadIdx.x);
+      const int count = item.row >= height ? 0 : kTakes == kRounded ? N : kTakes - item.number * N;
+      packs[turn] = load_some<N>(batch.x + (top + item.row) * batch.x_stride + item.number * N, count, whole);
     }
   };
-  if (packed(batch.x, batch.x_stride, takes)) load_all(true); else load_all(false);
+  if (packed(batch.x, batch.x_stride, kTakes)) load_all(true); else load_all(false);
 #pragma unroll
   for (int turn = 0; turn < kTurns; ++turn) {
-    const int item = turn * kBlock + threadIdx.x;
+    const Mine item(turn * kBlock + threadIdx.x);
     Acc v[N];
 #pragma unroll
     for (int j = 0; j < N; ++j) v[j] = packs[turn][j];
-    if (item / kPacks < height) move<true, kInverse, N>(tile(item / kPacks), item % kPacks * N, v, a.table);
+    if (item.row < height) move<true, kInverse, N>(tile(item.row), item.number * N, v, a.table);
   }
   __syncthreads();
 
@@ -182,10 +205,10 @@ KERNEL(kBlock) rotation(Batch<X, Y> batch, Arguments a) {
 #pragma unroll 1
   for (int turn = 0; turn < kRounds; ++turn) {
     const u32* line = a.table + (kInverse ? kRounds - 1 - turn : turn) * kLine;
-    if (!kInverse) within_groups(line, factor, height), across_groups<0, kBlocks>(height);
-    if (kEnd % kMixed && !kInverse) within_end(line, factor, height), across_groups<kEnd, 1>(height);
-    if (kEnd % kMixed && kInverse) across_groups<kEnd, 1>(height), within_end(line, factor, height);
-    if (kInverse) across_groups<0, kBlocks>(height), within_groups(line, factor, height);
+    if (!kInverse) within_groups(line, factor, height), across_groups<0, kBlocks>(line, height);
+    if (kEnd % kMixed && !kInverse) within_end(line, factor, height), across_groups<kEnd, 1>(line, height);
+    if (kEnd % kMixed && kInverse) across_groups<kEnd, 1>(line, height), within_end(line, factor, height);
+    if (kInverse) across_groups<0, kBlocks>(line, height), within_groups(line, factor, height);
   }
   finish(batch, a, top, height);
 }

@@ -83,7 +83,7 @@ def rotated(seed, x):
     x, d = np.array(x, float), len(x[0])
     block, group = min(256, 2 ** int(math.log2(d))), 16 if d >= 32 else 1
     rounds = next(r for r in range(3, 99) if 16**r >= d) + (d < 768 or d % 256 != 0)
-    for r in range(5 if d < 32 else rounds):
+    for r in range(5 if d < 64 else rounds):
         g = word(key(seed, 9), r)
         blocks = [(first, word(g, 0), first) for first in range(0, d - block + 1, block)]
         for first, signs, index in blocks + [(d - block, word(g, 1), 0)] * (d % block != 0):

@@ -128,6 +128,8 @@ def plan(
         return backend.plan_sparse_jl_csr(m, given)
     if family == "dense" and not m.adjoint:
         return backend.plan_dense_csr(m, given)
+    if family == "fjlt" and not m.adjoint and (direct := backend.plan_fjlt_csr(m, given)):
+        return direct
     width, dtype = maps.widths(m)[0], result_dtype(given)
     _checks.fits("a dense copy of one sparse row", (width,), sum_dtype(dtype).itemsize)
     on_dense = planner(m, dtype)

@@ -61,7 +61,7 @@ def _mixing(m: LinearMap, entries: Entries) -> np.ndarray:
     return linalg.solve_triangular(r, np.diag(np.full(k, dense.scale(m))), overwrite_b=True)
 
 
-def _whole_matrix(m: LinearMap, entries: Entries, dtype: np.dtype) -> np.ndarray:
+def whole_matrix(m: LinearMap, entries: Entries, dtype: np.dtype) -> np.ndarray:
     if m.method != "orthogonal":
         matrix = entries(m, np.arange(m.in_dim), dtype)
         matrix *= dense.scale(m)
@@ -95,20 +95,25 @@ def plan_finish(algebra: Algebra[Rows], m: LinearMap) -> Run[Rows]:
     return lambda y, out: _product(algebra, y, factor.T if m.adjoint else factor, out)
 
 
-def _work_dtype(algebra: Algebra[Rows], m: LinearMap, given: np.dtype, stored: bool) -> np.dtype:
+def work_dtype(algebra: Algebra[Rows], m: LinearMap, given: np.dtype, stored: bool) -> np.dtype:
     if m.method == "orthogonal" and not stored:  # The mixing magnifies the rounding of G x.
         return FLOAT64
     return np.promote_types(sum_dtype(result_dtype(given)), algebra.least_dtype)
 
 
+def stored_matrix(algebra: Algebra[Rows], m: LinearMap, dtype: np.dtype) -> Rows:
+    forward = maps.directed(m, False)
+    return algebra.table(
+        (forward, dtype), lambda: whole_matrix(forward, algebra.host_entries, dtype)
+    )
+
+
 def plan(algebra: Algebra[Rows], m: LinearMap, given: np.dtype) -> Run[Rows]:
     stored = m.in_dim * m.out_dim <= STORED
-    dtype, forward = _work_dtype(algebra, m, given, stored), maps.directed(m, False)
+    dtype = work_dtype(algebra, m, given, stored)
     if not stored:
         return _plan_blocks(algebra, m, dtype)
-    matrix = algebra.table(
-        (forward, dtype), lambda: _whole_matrix(forward, algebra.host_entries, dtype)
-    )
+    matrix = stored_matrix(algebra, m, dtype)
     matrix, step = matrix.T if m.adjoint else matrix, CHUNK // max(m.in_dim, m.out_dim)
 
     def run(x: Rows, out: Rows) -> None:
@@ -148,7 +153,7 @@ def plan_csr_on_host(
     """It makes only the columns that the rows touch."""
     from scipy.sparse import csr_array
 
-    dtype, finish = _work_dtype(algebra, m, given, False), plan_finish(algebra, m)
+    dtype, finish = work_dtype(algebra, m, given, False), plan_finish(algebra, m)
 
     @np.errstate(over="ignore", invalid="ignore")
     def run(x: Csr[np.ndarray], out: np.ndarray) -> None:

@@ -42,6 +42,9 @@ class Backend(Protocol[Rows]):
     def plan_rotation(self, m: LinearMap, given: np.dtype) -> Run[Rows]: ...
     def plan_sparse_jl_csr(self, m: LinearMap, given: np.dtype) -> RunCsr[Rows]: ...
     def plan_dense_csr(self, m: LinearMap, given: np.dtype) -> RunCsr[Rows]: ...
+    def plan_fjlt_csr(self, m: LinearMap, given: np.dtype) -> RunCsr[Rows] | None:
+        """None if the rows are best made dense."""
+
     def densify(self, x: Csr[Rows], dtype: np.dtype) -> Rows:
         """Dense rows of the float type ``dtype``. Repeated entries are added."""
 
@@ -97,3 +100,7 @@ class GpuBackend(Backend[DeviceView], Library, Protocol):
 
 class Unusable(RuntimeError):
     """A set-up that cannot work. The message has the cause and the cure."""
+
+
+def no_kernel(m: LinearMap, given: np.dtype) -> None:
+    """In the place of a planner that may decline."""

@@ -9,7 +9,7 @@ from gpujl.arrays import Csr, sparse
 from gpujl.arrays.dtypes import FLOAT64
 from gpujl.arrays.layout import CHUNK, spans
 from gpujl.backends import dense as products
-from gpujl.backends.protocol import Run, RunCsr
+from gpujl.backends.protocol import Run, RunCsr, no_kernel
 from gpujl.maps import LinearMap, codes, dense, fjlt, fwht, rotation, signs, sparse_jl
 
 _quiet = np.errstate(over="ignore", invalid="ignore")  # NaN and inf are data, not faults.
@@ -150,8 +150,7 @@ def plan_dense_csr(m: LinearMap, given: np.dtype) -> RunCsr[np.ndarray]:
     return products.plan_csr_on_host(ALGEBRA, m, given)
 
 
-def plan_fused_encode(m: LinearMap, given: np.dtype) -> None:
-    return None
+plan_fused_encode = plan_fjlt_csr = no_kernel
 
 
 def plan_quantize(m: LinearMap) -> Callable[[np.ndarray, np.ndarray, np.ndarray], None]:

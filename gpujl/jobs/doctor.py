@@ -14,6 +14,7 @@ import gpujl
 from gpujl import backends
 from gpujl.arrays.dtypes import result_dtype
 from gpujl.backends.cuda import driver, memory
+from gpujl.maps import codes as layout
 
 _TOLERANCE = {2: 1e-2, 4: 1e-4, 8: 1e-11}  # Of the largest value, by the size of the type.
 _PACKAGES = "numpy", "numba", "llvmlite", "scipy", "ml_dtypes", "torch", "cupy", "cuda-", "nvidia-"
@@ -50,6 +51,18 @@ def _as_views(call: Call, x: np.ndarray, backend: str) -> np.ndarray:
     return memory.fetch(library, target.T)
 
 
+def _coded(q: gpujl.Quantizer, x: np.ndarray, backend: str) -> np.ndarray:
+    """The CPU's bytes, or nearly: a value at a step may fall to either side."""
+    codes, expected = q.encode(x, backend=backend), q.encode(x, backend="cpu")
+    if (share := np.mean(codes[:, :-12] != expected[:, :-12])) > 0.002:
+        raise RuntimeError(f"{share:.1%} of the bytes differ")
+    return layout.floats(codes)[:, ::2]
+
+
+def _searched(q: gpujl.Quantizer, x: np.ndarray, backend: str) -> np.ndarray:
+    return q.search(x[:5], q.encode(x, backend="cpu"), 10, backend=backend)[0]
+
+
 def _cases() -> Iterator[tuple[str, Call, Any, bool]]:
     """A name, a call, its input, and whether each type has a kernel of its own for it."""
     from scipy.sparse import csr_array
@@ -65,7 +78,7 @@ def _cases() -> Iterator[tuple[str, Call, Any, bool]]:
     for width in 1, 4, 256, 2**15, 2**17:
         yield f"fwht {width}", partial(gpujl.fwht, sign_seed=1), rows(3, width), width > 4
     yield "fwht of 8201 rows", gpujl.fwht, rows(8201, 64), False
-    for kind in gpujl.FJLT, gpujl.SparseJL, gpujl.Gaussian:
+    for kind in gpujl.FJLT, gpujl.SparseJL, gpujl.Rotation, gpujl.Gaussian:
         p, x = kind(768, 100), rows(37, 768)
         yield p.method, p, x, True
         yield f"{p.method} adjoint", p.adjoint, rows(37, 100), True
@@ -78,6 +91,18 @@ def _cases() -> Iterator[tuple[str, Call, Any, bool]]:
         p = kind(70_001, out_dim)
         yield f"{p.method} of wide rows", p, rows(2, p.in_dim), kind is not gpujl.Rademacher
         yield f"{p.method} adjoint to wide rows", p.adjoint, rows(2, out_dim), False
+    p = gpujl.SparseJL(100, 30)
+    yield "sparse of many rows", p, rows(6001, 100), True
+    yield "sparse adjoint of many rows", p.adjoint, rows(6001, 30), False
+    x = rows(3, 70_001)
+    yield "fjlt of wide sparse rows", gpujl.FJLT(70_001, 100), csr_array(x * (x > 3)), False
+    yield "rotation of wide rows", gpujl.Rotation(70_001), x, False
+    for bits in 1, 2, 4, 8:
+        q = gpujl.Quantizer(gpujl.Rotation(768), bits)
+        yield f"{bits}-bit codes", partial(_coded, q), rows(37, 768), bits == 4
+        yield f"{bits}-bit search", partial(_searched, q), rows(300, 768), False
+    q = gpujl.Quantizer(gpujl.FJLT(768, 100), 8)
+    yield "codes of fjlt", partial(_coded, q), rows(37, 768), False
     yield "sparse to wide rows", gpujl.SparseJL(300, 70_001, nnz=3), rows(2, 300), False
 
 
@@ -87,9 +112,10 @@ def check(backend: str, against: str, dtypes: Sequence[Any]) -> Iterator[Outcome
         for dtype in dtypes if each_type else dtypes[:1]:
             given, error, began = x.astype(dtype), None, time.perf_counter()
             try:
-                got, expected = (call(given, backend=b).astype(float) for b in (backend, against))
+                got, expected = (call(given, backend=b) for b in (backend, against))
+                allowed = _TOLERANCE[min(result_dtype(given.dtype).itemsize, expected.itemsize)]
+                got, expected = got.astype(float), expected.astype(float)
                 error = float(np.abs(got - expected).max() / np.abs(expected).max())
-                allowed = _TOLERANCE[result_dtype(given.dtype).itemsize]
                 fault = None if error <= allowed else f"relative error {error:.2g}"
             except Exception as raised:  # Whatever the driver or the compiler raises.
                 fault = f"{type(raised).__name__}: {raised}"

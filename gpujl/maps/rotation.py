@@ -46,7 +46,7 @@ def shape(m: LinearMap) -> Shape:
 
 def round_count(width: int) -> int:
     """A round spreads an entry 16 times as wide. Few blocks or a ragged end mix more slowly."""
-    if width < 32:
+    if width < 64:
         return 5
     return max(3, -(-(width - 1).bit_length() // 4)) + (width < 768 or width % 256 > 0)
 

@@ -33,3 +33,11 @@ def entries(m: LinearMap, columns: np.ndarray) -> Iterator[tuple[np.ndarray, np.
     for key, first, size in blocks(m):
         bits = word(key, columns)
         yield (first + ((bits >> 32) * size >> 32)).astype(np.int64), 1.0 - 2.0 * (bits & 1)
+
+
+def all_entries(m: LinearMap) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The output, the input and the sign of each, block by block, for the map's direction."""
+    by_block = zip(*entries(m, np.arange(m.in_dim)), strict=True)
+    rows, signs = (np.concatenate(part) for part in by_block)
+    columns = np.tile(np.arange(m.in_dim), nnz(m))
+    return (columns, rows, signs) if m.adjoint else (rows, columns, signs)

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from gpujl.arrays.dtypes import result_dtype, sum_dtype
 from gpujl.arrays.layout import spans
 
 _BLOCK = 2**18
+_COMPILED = 2**25  # Differences, from which the compiled loop is worth loading.
 
 
 def sample_pairs(rows: int, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -34,6 +36,8 @@ def compact(x: Any) -> Any:
 @np.errstate(over="ignore", invalid="ignore")
 def pair_products(x: Any, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """|a - b|^2, |a|^2 and |b|^2 for each pair. Subtracting first makes an offset harmless."""
+    if isinstance(x, np.ndarray) and len(first) * x.shape[1] > _COMPILED and x.shape[1] >= 16:
+        return _of_many(x, first, second)
     dense = isinstance(x, np.ndarray)
     x = x if dense else compact(x)
     entries = x.shape[1] if dense else x.nnz // x.shape[0] + 1
@@ -43,6 +47,22 @@ def pair_products(x: Any, first: np.ndarray, second: np.ndarray) -> np.ndarray:
             block = x[:, columns] if dense else x
             a, b = (block[rows[part]].astype(float) for rows in (first, second))
             products[:, part] += [_dots(v, v) for v in (a - b, a, b)]
+    return products
+
+
+def _of_many(x: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The rows that take part are copied, some columns at a time, and padded to whole vectors."""
+    from gpujl.backends.cpu.distances import squared_distances
+
+    rows, places = np.unique([first, second], return_inverse=True)
+    (a, b), products = places.reshape(2, -1), np.zeros((3, len(first)))
+    for columns in spans(x.shape[1], max(64, 64 * _BLOCK // len(rows) & -16)):
+        part = x[rows, columns].astype(sum_dtype(result_dtype(x.dtype)), copy=False)
+        part = np.ascontiguousarray(
+            np.pad(part, ((0, 1), (0, -part.shape[1] % 16)))
+        )  # The last is 0.
+        norms = squared_distances(part, np.full(len(rows), len(rows)), np.arange(len(rows)))
+        products += [squared_distances(part, a, b), norms[a], norms[b]]
     return products
 
 

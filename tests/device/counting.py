@@ -28,13 +28,24 @@ def count(call, x, filling=True):
     """With ``filling``, launch shapes are those of a batch that fills the device."""
     limits = launch.limits()._replace(multiprocessors=1) if filling else launch.limits()
     _plans.clear()
-    with mock.patch.object(launch, "_limits", lambda _: limits), device.recorded(True) as calls:
+    variants, launched = [], launch.Launch.__call__
+
+    def noted(self, *arguments):
+        variants.append(self.variant)
+        launched(self, *arguments)
+
+    with (
+        mock.patch.object(launch, "_limits", lambda _: limits),
+        mock.patch.object(launch.Launch, "__call__", noted),
+        device.recorded(True) as calls,
+    ):
         y = call(x)
     tables = {getattr(t, "address", 0) for plan in _plans._plans.values() for t in plan.tables}
     _plans.clear()
     launches, least = device.launches(calls), x.nbytes + y.nbytes
     regions = [region for one in launches for region in one.regions]
-    for one in launches:
+    for one, variant in zip(launches, variants, strict=True):
+        one.variant = variant
         one.regions = [region for region in one.regions if region["address"] not in tables]
     data = [region for one in launches for region in one.regions]
     moved, asked = (sum(r["read"] + r["written"] for r in some) for some in (data, regions))

@@ -18,7 +18,7 @@ import gpujl
 from gpujl import _plans
 from gpujl.arrays import Csr
 from gpujl.arrays.device import describe
-from gpujl.backends.cupy import dense, launch, sources
+from gpujl.backends.cupy import cublas, launch, sources
 
 DTYPES = (np.float16, ml_dtypes.bfloat16, np.float32, np.float64)
 
@@ -33,19 +33,18 @@ class Compiled:
     spilled: int  # Bytes of stack, which is where spills and unrolled-too-late arrays go.
 
     def instructions(self):
-        """The SASS, without the padding and the endless branch after the last exit."""
+        """The SASS up to the last exit. Only padding and rarely taken paths follow that."""
         tool = next(f for f in metadata.files("nvidia-cuda-nvdisasm") if f.name == "nvdisasm")
         with tempfile.NamedTemporaryFile() as file:
             file.write(self.cubin)
             file.flush()
             text = subprocess.check_output([tool.locate(), "-c", file.name], text=True)
         names = re.findall(r"/\*[0-9a-f]{4,}\*/\s+(?:@!?U?P\w+\s+)?([A-Z][\w.]*)", text)
-        return [name for name in names if name != "NOP"][:-1]
+        return [name for name in names[: len(names) - names[::-1].index("EXIT")] if name != "NOP"]
 
 
-def compile_kernel(variant, arch):
+def _program(variant, arch):
     """With the options that CuPy adds to ours."""
-    log = []
     options = ProgramOptions(
         arch=arch,
         std="c++17",
@@ -54,8 +53,17 @@ def compile_kernel(variant, arch):
         ptxas_options="-v",
         no_cache=True,
     )
+    return Program(sources.source(variant), "c++", options)
+
+
+def ptx(variant, arch):
+    return bytes(_program(variant, arch).compile("ptx").code).decode()
+
+
+def compile_kernel(variant, arch):
+    log = []
     sink = type("Log", (), {"write": staticmethod(log.append)})
-    cubin = Program(sources.source(variant), "c++", options).compile("cubin", logs=sink)
+    cubin = _program(variant, arch).compile("cubin", logs=sink)
     text = "".join(log)
     assert "warning" not in text, text
     registers, stack = (
@@ -89,10 +97,13 @@ def _launch_everything(dtype):
     fast = [gpujl.SRHT(d, min(d, k)) for d in widths for k in (1, 2048, 4096)]
     for p in [*fast, gpujl.SparseJL(2**20, 64), gpujl.Rademacher(2**20, 64)]:
         p.adjoint(p(cupy.empty((1, p.in_dim), dtype)))
+    for k in 16, 512, 1024:
+        gpujl.SparseJL(64, k)(cupy.empty((1, 64), dtype))
     gpujl.fwht(cupy.empty((4, 4), dtype).T)
     for method, index in product([gpujl.SparseJL, gpujl.FJLT, gpujl.Gaussian], ["i4", "i8"]):
         parts = cupy.empty(1, dtype), cupy.empty(1, index), cupy.empty(2, index)
-        method(64, 8)(Csr(*map(describe, parts), (1, 64)))
+        for width in 64, 2**20:
+            method(width, 8)(Csr(*map(describe, parts), (1, width)))
     for width in 7, 100, 768, 4096, 10_000, 2**16:
         r, x = gpujl.Rotation(width), cupy.empty(width, dtype)
         r.adjoint(r(x))
@@ -100,5 +111,5 @@ def _launch_everything(dtype):
             codes = (q := gpujl.Quantizer(p, bits)).encode(x)
             for count in 1, 4:
                 q.search(np.ones((count, width)), codes, 1)
-    with mock.patch.object(dense, "_cublas", lambda: None):
+    with mock.patch.object(cublas, "bindings", lambda: None):
         gpujl.Gaussian(64, 8)(cupy.empty(64, dtype))

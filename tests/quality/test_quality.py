@@ -127,3 +127,15 @@ def test_plan_command(cli, clustered):
     assert recall(k) >= 0.9 > recall(k - 8)
     assert "no dimension up to 200" in cli("plan", "x.npy", "--eps", 0.001)
     assert "--eps must lie" in cli.fails("plan", "x.npy", "--eps", 10)
+
+
+@pytest.mark.parametrize("dtype", ["f", "e", "i8"])
+def test_the_compiled_distances_agree_with_numpys(monkeypatch, rng, dtype):
+    from gpujl.quality import pairs
+
+    x = np.asfortranarray(rng.standard_normal((50, 333)) * 9 + 100).astype(dtype)
+    chosen = pairs.sample_pairs(50, 500, rng)
+    expected = pairs.pair_products(x, *chosen)
+    monkeypatch.setattr(pairs, "_COMPILED", 0)
+    monkeypatch.setattr(pairs, "_BLOCK", 100)
+    np.testing.assert_allclose(pairs.pair_products(x, *chosen), expected, rtol=1e-13)

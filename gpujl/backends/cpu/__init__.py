@@ -8,5 +8,7 @@ from gpujl.backends.cpu.fwht import plan_fwht
 from gpujl.backends.cpu.rotation import plan_rotation
 from gpujl.backends.cpu.search import best, scores
 from gpujl.backends.cpu.signs import plan_signs
-from gpujl.backends.cpu.sparse_jl import plan_sparse_jl
-from gpujl.backends.cpu.sparse_jl_csr import plan_sparse_jl_csr
+from gpujl.backends.cpu.sparse_jl import plan_sparse_jl, plan_sparse_jl_csr
+from gpujl.backends.protocol import no_kernel
+
+plan_fjlt_csr = no_kernel

@@ -28,8 +28,8 @@ from gpujl.backends.cpu.simd import (
 )
 from gpujl.backends.cpu.vectors import I8, I64, VECTOR_BYTES, Vectors
 
-# Half of the vector registers hold values: 16 of AVX-512's 32, else 8.
-RADIX_BITS = 4 if VECTOR_BYTES == 64 else 3
+# 16 vectors at a time. AVX2 has to spill a few of them, which costs less than another pass.
+RADIX_BITS = 4
 
 
 def inside(v: Vectors, vectors: list[Any], first: int = 0) -> list[Any]:
@@ -110,10 +110,10 @@ def _leaves(whole_rows: bool) -> Any:
     return leaves
 
 
-def _sweep(above_leaves: bool) -> Any:
+def sweeps(most: int, vectors_apart: int | None = None) -> Any:
     """An intrinsic for ``count`` adjacent butterflies of ``2**radix`` vectors, ``stride`` apart.
 
-    Just above the leaves the stride is a constant, which frees the registers for a larger radix.
+    The radix is at ``most`` so much. A constant stride frees the registers for a larger one.
     """
 
     @intrinsic
@@ -131,9 +131,8 @@ def _sweep(above_leaves: bool) -> Any:
         def emit(b: Any, *values: Any) -> None:
             source, target, stride, count, radix, factor, ahead, pace = values
             v = Vectors(b, src.dtype)
-            stride = I64(v.lanes << RADIX_BITS) if above_leaves else stride
-            # Lines 4 KiB apart share a cache set, which has 8 ways: so 8 vectors at most.
-            for case in range(1, (RADIX_BITS if above_leaves else 3) + 1):
+            stride = I64(v.lanes * vectors_apart) if vectors_apart else stride
+            for case in range(1, most + 1):
                 with case_loop(b, radix, case, count) as n:
                     start = b.add(ahead, b.mul(n, b.shl(pace, I64(case))))
                     prefetch_lines(v, start, VECTOR_BYTES << case >> 1)
@@ -162,7 +161,8 @@ def _bits_from(_: Any, signs: Any, column: Any) -> Any:
 
 
 short_rows, _run_of_leaves = _leaves(True), _leaves(False)
-_first_sweep, sweep = _sweep(True), _sweep(False)
+_first_sweep = sweeps(RADIX_BITS, 1 << RADIX_BITS)
+sweep = sweeps(3)  # Lines 4 KiB apart share a cache set, which has 8 ways: so 8 vectors at most.
 
 
 @inlined

@@ -28,6 +28,20 @@ def _add_rows(
             target[columns[t]] += values[t]
 
 
+@Kernel
+def _disorder(_: int, indices: np.ndarray, indptr: np.ndarray) -> int:
+    columns, count = start(indices), 0
+    for r in range(len(indptr) - 1):
+        for t in range(indptr[r], indptr[r + 1] - 1):
+            count += columns[t] >= columns[t + 1]
+    return count
+
+
+def is_canonical(x: Csr[np.ndarray]) -> bool:
+    """Whether each row's columns rise."""
+    return not _disorder(0, *plain_parts(x, x.dtype)[1:])
+
+
 def densify(x: Csr[np.ndarray], dtype: np.dtype) -> np.ndarray:
     data, indices, indptr = plain_parts(x, sum_dtype(dtype))
     _add_rows(0, indices, rows := np.empty((len(x), x.shape[-1]), data.dtype), data, indptr)

@@ -214,4 +214,4 @@ def plan_fused_encode(m: LinearMap, given: np.dtype) -> Run[np.ndarray] | None:
     dtype, (_, block, group) = result_dtype(given), rotation.shape(m)
     dtype = dtype if dtype.itemsize == 2 else FLOAT32
     kernel = Bound(_fused(block, group), dtype, Fused(rotating.arguments(m, FLOAT32), _grid(m)))
-    return tasks.plan(m, given, kernel, tasks.whole_rows(dtype), m.in_dim)
+    return tasks.plan(m, given, tasks.Kernels(kernel), tasks.whole_rows, m.in_dim)

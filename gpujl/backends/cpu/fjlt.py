@@ -11,7 +11,7 @@ import numpy as np
 
 from gpujl import _plans
 from gpujl.arrays.dtypes import result_dtype, sum_dtype
-from gpujl.backends.cpu import fjlt_interleaved, tasks
+from gpujl.backends.cpu import fjlt_interleaved, fjlt_lanes, tasks
 from gpujl.backends.cpu.butterflies import (
     passes,
     transform,
@@ -39,6 +39,7 @@ from gpujl.backends.cpu.simd import (
     prefetch,
     start,
 )
+from gpujl.backends.cpu.vectors import VECTOR_BYTES
 from gpujl.backends.protocol import Run
 from gpujl.maps import LinearMap, fjlt, fwht, signs
 
@@ -146,9 +147,13 @@ def plan_fjlt(m: LinearMap, given: np.dtype) -> Run[np.ndarray]:
         weights=weights,
     )
     segment = 1 << max(20, bits + 1)
-    if m.adjoint:
-        return tasks.plan(m, given, Bound(_adjoint, dtype, arguments), tasks.spreading, segment)
-    kernel = lone = Bound(_forward, dtype, arguments)
-    if fwht.bits(m) <= fjlt_interleaved.MAX_BITS:
-        kernel = fjlt_interleaved.bound(m, dtype, columns, weights)
-    return tasks.plan(m, given, kernel, tasks.summing, segment, lone=lone, most_lone=1)
+    lone = Bound(_adjoint if m.adjoint else _forward, dtype, arguments)
+    kernels = tasks.Kernels(lone)
+    if fwht.bits(m) <= fjlt_lanes.MAX_BITS - m.adjoint:
+        group, *by_columns = fjlt_lanes.bound(m, dtype, columns, weights)
+        kernels = tasks.Kernels(group, lone, VECTOR_BYTES // weights.itemsize // 2 - 1, *by_columns)
+        if VECTOR_BYTES == 64 and not m.adjoint:
+            kernels = kernels._replace(
+                many=fjlt_interleaved.bound(m, dtype, columns, weights), most_lone=1
+            )
+    return tasks.plan(m, given, kernels, tasks.spreading if m.adjoint else tasks.summing, segment)

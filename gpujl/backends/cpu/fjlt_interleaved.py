@@ -1,4 +1,4 @@
-"""FJLT and SRHT on narrow rows, four at a time.
+"""FJLT and SRHT on narrow rows, four at a time: the kernel for AVX-512.
 
 On one row, sampling takes a scalar load and a shuffle for each point, and costs as much as the
 butterflies. With four rows interleaved, one load fetches a point of all four. Interleaving is free:
@@ -52,7 +52,6 @@ from gpujl.backends.cpu.simd import (
 from gpujl.backends.cpu.vectors import I64, VECTOR_BYTES, Vectors
 from gpujl.maps import LinearMap, fjlt, fwht, signs
 
-MAX_BITS = 13  # Beyond this the gain fades, and a lone row would pay too much for its company.
 _LEAST_BITS = 6  # The widest leaf. Narrower rows are padded to it.
 
 

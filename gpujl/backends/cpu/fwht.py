@@ -1,6 +1,7 @@
 """The batched Walsh-Hadamard transform."""
 
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from gpujl.backends.cpu.butterflies import (
     sweep,
     transform,
 )
-from gpujl.backends.cpu.jit import Bound, Kernel, packed
+from gpujl.backends.cpu.jit import Bound, Kernel, inlined, packed
 from gpujl.backends.cpu.rows import (
     AHEAD,
     SPARE,
@@ -29,61 +30,81 @@ from gpujl.backends.cpu.rows import (
     row_step,
     sign_room,
 )
-from gpujl.backends.cpu.simd import address, at, clear, copy, itemsize, lanes, pointer_like, start
+from gpujl.backends.cpu.simd import (
+    Pointer,
+    address,
+    at,
+    clear,
+    copy,
+    itemsize,
+    lanes,
+    pointer_like,
+    start,
+)
 from gpujl.backends.protocol import Run
 from gpujl.maps import LinearMap, fwht, signs
 
 _BLOCK_BITS = 20  # Wider rows are transformed in blocks, which threads share, and then combined.
-_SCRATCH_BITS = 16  # Wider blocks are worked on in the output, since both would not fit in cache.
+_NEAR = 2**15  # Bytes. In a row that outgrows the cache, prefetching runs only so far ahead.
 
 
 class Arguments(NamedTuple):
     bits: int
-    signed: bool
     key: np.uint64
     scale: float
 
 
-@Kernel
-def _transform_rows(a: Arguments, x: np.ndarray, out: np.ndarray, first: int) -> None:
-    width, bits, scale, size = x.shape[1], a.bits, a.scale, itemsize(start(x))
-    in_output = bits > _SCRATCH_BITS and itemsize(start(out)) > 2
-    spare = allocate(start(x), sign_room(width) + (0 if in_output else max(width, SPARE)))
-    work = at(spare, SPARE + sign_room(width))
-    clear(at(spare, SPARE), sign_room(width))
-    signs = fill_signs(at(spare, SPARE), a.key, first, width if a.signed else 0)
-    rows_ahead = -(-AHEAD // (width * size))
-    if width < lanes(work):
-        result = pointer_like(start(out), address(work))
-        for r in range(x.shape[0]):
-            padded = pointer_like(start(x), address(spare))
-            clear(padded, lanes(work))
-            copy(row(x, r), padded, width)
-            short_rows(padded, 0, result, 0, 1, 0, signs, scale, address(spare), 0)
-            copy(result, row(out, r), width)
-    elif bits <= leaf_bits(work):
-        radix, ahead = bits - lane_bits(work), address(row(x, rows_ahead))
-        short_rows(
-            start(x),
-            row_step(x),
-            start(out),
-            row_step(out),
-            x.shape[0],
-            radix,
-            signs,
-            scale,
-            ahead,
-            x.strides[0] >> radix,
-        )
-    else:
-        stop, pace = last_stages(bits, work), -(-lanes(work) * size // passes(bits, work))
-        for r in range(x.shape[0]):
-            ahead = address(row(x, r + rows_ahead))
-            if in_output:
-                work = pointer_like(work, address(row(out, r)))
-            ahead = transform(row(x, r), width, bits, signs, work, stop, spare, ahead, pace)
-            finish(work, row(out, r), stop, bits, scale, ahead, pace)
-    release(spare)
+@inlined
+def _no_signs(room: Pointer, key: np.uint64, first: int, count: int) -> None:
+    return None
+
+
+@cache
+def _kernel(signed: bool) -> Kernel:
+    signs_of: Any = fill_signs if signed else _no_signs
+
+    def transform_rows(a: Arguments, x: np.ndarray, out: np.ndarray, first: int) -> None:
+        width, bits, scale, size = x.shape[1], a.bits, a.scale, itemsize(start(x))
+        spare = allocate(start(x), sign_room(width) + max(width, SPARE))
+        work = at(spare, SPARE + sign_room(width))
+        signs = signs_of(at(spare, SPARE), a.key, first, width)
+        rows_ahead = -(-AHEAD // (width * size))
+        if width < lanes(work):
+            result = pointer_like(start(out), address(work))
+            for r in range(x.shape[0]):
+                padded = pointer_like(start(x), address(spare))
+                clear(padded, lanes(work))
+                copy(row(x, r), padded, width)
+                short_rows(padded, 0, result, 0, 1, 0, signs, scale, address(spare), 0)
+                copy(result, row(out, r), width)
+        elif bits <= leaf_bits(work):
+            radix, ahead = bits - lane_bits(work), address(row(x, rows_ahead))
+            short_rows(
+                start(x),
+                row_step(x),
+                start(out),
+                row_step(out),
+                x.shape[0],
+                radix,
+                signs,
+                scale,
+                ahead,
+                x.strides[0] >> radix,
+            )
+        else:
+            stop, pace = last_stages(bits, work), -(-lanes(work) * size // passes(bits, work))
+            for r in range(x.shape[0]):
+                ahead = address(row(x, r + rows_ahead))
+                if width * size > 4 * _NEAR:
+                    ahead, pace = (
+                        address(row(x, r)) + _NEAR,
+                        lanes(work) * size // passes(stop, work),
+                    )
+                ahead = transform(row(x, r), width, bits, signs, work, stop, spare, ahead, pace)
+                finish(work, row(out, r), stop, bits, scale, ahead, pace)
+        release(spare)
+
+    return Kernel(transform_rows, (signed,))
 
 
 class Stages(NamedTuple):
@@ -103,8 +124,14 @@ def _combine(a: Stages, src: np.ndarray, dst: np.ndarray, first: int) -> None:
 
 def _plan_blocks(m: LinearMap, given: np.dtype, dtype: np.dtype, scale: float) -> Run[np.ndarray]:
     bits = min(fwht.bits(m), _BLOCK_BITS)
-    arguments = Arguments(bits, m.seed is not None, signs.key(m), scale)
-    return tasks.plan(m, given, Bound(_transform_rows, dtype, arguments), tasks.mapping, 1 << bits)
+    arguments = Arguments(bits, signs.key(m), scale)
+    return tasks.plan(
+        m,
+        given,
+        tasks.Kernels(Bound(_kernel(m.seed is not None), dtype, arguments)),
+        tasks.mapping,
+        1 << bits,
+    )
 
 
 def _combine_row(src: np.ndarray, dst: np.ndarray, stages: Stages) -> None:

@@ -222,4 +222,4 @@ def arguments(m: LinearMap, dtype: np.dtype) -> Arguments:
 def plan_rotation(m: LinearMap, given: np.dtype) -> Run[np.ndarray]:
     dtype, (_, block, group) = result_dtype(given), rotation.shape(m)
     kernel = Bound(_kernel(block, group, m.adjoint), dtype, arguments(m, sum_dtype(dtype)))
-    return tasks.plan(m, given, kernel, tasks.whole_rows(dtype), m.in_dim)
+    return tasks.plan(m, given, tasks.Kernels(kernel), tasks.whole_rows, m.in_dim)

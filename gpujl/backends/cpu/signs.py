@@ -28,4 +28,4 @@ def _flip(a: Arguments, x: np.ndarray, out: np.ndarray, first: int) -> None:
 
 def plan_signs(m: LinearMap, given: np.dtype) -> Run[np.ndarray]:
     kernel = Bound(_flip, result_dtype(given), Arguments(signs.key(m)))
-    return tasks.plan(m, given, kernel, tasks.mapping, 2**20)
+    return tasks.plan(m, given, tasks.Kernels(kernel), tasks.mapping, 2**20)

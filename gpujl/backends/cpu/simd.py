@@ -144,7 +144,7 @@ def move(_: Any, src: Any, dst: Any, scale: Any, sign_bits: Any, index: Any) -> 
     return typed(types.void, (src, dst, types.float64, sign_bits, index), emit)
 
 
-def _places(b: Any, places: Any) -> Iterator[tuple[int, Any]]:
+def sixteen_places(b: Any, places: Any) -> Iterator[tuple[int, Any]]:
     """16 numbered places, read 8 at a time.
 
     Where the CPU may not let loads pass stores, a place read after each store would form a chain.
@@ -159,27 +159,10 @@ def add_scattered(_: Any, src: Any, places: Any, weights: Any, dst: Any) -> Any:
     """16 scalars: ``dst[places[j]] += weights[j] * src[j]``."""
 
     def emit(b: Any, source: Any, places: Any, factors: Any, target: Any) -> None:
-        for j, place in _places(b, places):
+        for j, place in sixteen_places(b, places):
             term, total = b.load(b.gep(source, [I64(j)])), b.gep(target, [place])
             term = b.fmul(term, b.load(b.gep(factors, [I64(j)])))
             b.store(b.fadd(term, b.load(total)), total)
-
-    return typed(types.void, (src, places, weights, dst), emit)
-
-
-@intrinsic
-def scatter_vectors(_: Any, src: Any, places: Any, weights: Any, dst: Any) -> Any:
-    """16 vectors: the one at ``dst[places[j]]`` gains ``weights[j]`` times src's j-th."""
-
-    def emit(b: Any, source: Any, places: Any, weights: Any, target: Any) -> None:
-        v = Vectors(b, src.dtype)
-        for j, place in _places(b, places):
-            term, total = (
-                v.load(source, I64(j * v.lanes), src.dtype),
-                v.load(target, place, dst.dtype),
-            )
-            weight = v.splat(b.load(b.gep(weights, [I64(j)])))
-            v.store(v.multiply_add(term, weight, total), target, place, dst.dtype)
 
     return typed(types.void, (src, places, weights, dst), emit)
 
@@ -199,42 +182,6 @@ def add_gathered(_: Any, src: Any, places: Any, weights: Any, dst: Any) -> Any:
         v.store(v.multiply_add(term, weight, total), target, I64(0), dst.dtype)
 
     return typed(types.void, (src, places, weights, dst), emit)
-
-
-@intrinsic
-def sum_vectors(
-    _: Any,
-    src: Any,
-    places: Any,
-    weights: Any,
-    count: Any,
-    dst: Any,
-    homes: Any,
-    ahead: Any,
-    pace: Any,
-) -> Any:
-    """Vector ``dst[homes[j]]`` is the sum over t of ``weights[t, j] * src[places[t, j]]``.
-
-    Each place, a uint32, is the first element of a vector. The tables have ``count`` rows of 16.
-    Prefetching starts at ``ahead`` and advances ``pace`` bytes a row.
-    """
-
-    def emit(b: Any, *values: Any) -> None:
-        source, places, weights, count, target, homes, ahead, pace = values
-        v = Vectors(b, src.dtype)
-        sums = [cgutils.alloca_once_value(b, v.constant(0.0, v.scalar)) for _ in range(v.lanes)]
-        with cgutils.for_range(b, count) as loop:
-            for offset in 0, 64:
-                v.prefetch(b.add(b.add(ahead, b.mul(loop.index, pace)), I64(offset)))
-            for j, total in enumerate(sums):
-                t = b.add(b.mul(loop.index, I64(16)), I64(j))
-                term = v.load(source, b.zext(b.load(b.gep(places, [t])), I64), src.dtype)
-                weight = v.splat(b.load(b.gep(weights, [t])))
-                b.store(v.multiply_add(term, weight, b.load(total)), total)
-        for j, total in enumerate(sums):
-            v.store(b.load(total), target, b.zext(b.load(b.gep(homes, [I64(j)])), I64), dst.dtype)
-
-    return typed(types.void, (src, places, weights, count, dst, homes, ahead, pace), emit)
 
 
 @intrinsic

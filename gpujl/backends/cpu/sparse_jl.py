@@ -4,14 +4,30 @@ Gathering each output in a register is the fast way, and the adjoint always can.
 itself needs a table of each output's entries, so very wide rows are hashed and scattered instead.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from gpujl import _plans, maps
+from gpujl._threads import limit_threads, run_tasks
+from gpujl.arrays import Csr
 from gpujl.arrays.dtypes import result_dtype, sum_dtype
+from gpujl.arrays.layout import spans
 from gpujl.backends.cpu import tasks
-from gpujl.backends.cpu.jit import Bound, Kernel, helper, inlined
+from gpujl.backends.cpu.densify import densify, is_canonical
+from gpujl.backends.cpu.jit import Bound, Kernel, inlined
+from gpujl.backends.cpu.lanes import from_lanes
+from gpujl.backends.cpu.lines import (
+    LINE,
+    TOGETHER,
+    add_run,
+    from_lines,
+    line,
+    scatter_lines,
+    sum_lines,
+    to_lines,
+)
 from gpujl.backends.cpu.rows import (
     SPARE,
     allocate,
@@ -26,69 +42,41 @@ from gpujl.backends.cpu.simd import (
     address,
     at,
     clear,
-    copy,
     itemsize,
     lanes,
-    move,
-    pointer_like,
     pointer_to,
-    scatter_vectors,
+    prefetch,
     start,
-    sum_vectors,
-    transpose,
 )
-from gpujl.backends.cpu.sparse_jl_csr import TILE, Matrix, dense_rows, hash_tile, matrix
-from gpujl.backends.cpu.vectors import VECTOR_BYTES
-from gpujl.backends.protocol import Run
+from gpujl.backends.cpu.sparse_jl_csr import (
+    TILE,
+    Matrix,
+    dense_rows,
+    hash_tile,
+    matrix,
+    plan_by_entries,
+)
+from gpujl.backends.protocol import Run, RunCsr
 from gpujl.maps import LinearMap, sparse_jl
 
 _TABLE_WIDTH = 2**14  # Up to this width a group of rows about fits the second-level cache.
 _TABLE_ENTRIES = 2**21
 _WINDOW = 256  # Outputs that are summed before they are transposed back.
+_RUN, _SUMS = 32, 2**14  # Lines in a run of a column, and in all its sums, at most.
+_COLUMNS_AHEAD = 6
 _FEW_ROWS = 2  # So few would leave most lanes idle.
 
 
-@helper
-def _to_lanes(src: Pointer, step: int, rows: int, count: int, dst: Pointer, spare: Pointer) -> None:
-    """Vector j of ``dst`` gets column j of up to a vector of rows, for ``count`` columns."""
-    n = lanes(dst)
-    for j in range(0, count, n):
-        source, stride = at(src, j), step
-        if count - j < n:
-            source, stride = pointer_like(src, address(spare)), n
-            clear(source, n * n)
-            for r in range(rows):
-                copy(at(src, j + r * step), at(source, r * n), count - j)
-        transpose(source, stride, rows - 1, at(dst, j * n), n)
-
-
-@helper
-def _from_lanes(
-    src: Pointer, dst: Pointer, step: int, rows: int, count: int, scale: float, spare: Pointer
-) -> None:
-    """The inverse of ``_to_lanes``, times ``scale``. It overwrites ``src``."""
-    n = lanes(src)
-    for j in range(0, count, n):
-        square = at(src, j * n)
-        transpose(square, n, n, square, n)
-        for r in range(rows):
-            if count - j >= n:
-                move(at(square, r * n), at(dst, j + r * step), scale, None, 0)
-            else:
-                move_row(at(square, r * n), at(dst, j + r * step), count - j, scale, None, spare)
-
-
-@helper
+@inlined
 def _hash_columns(
-    blocks: Pointer, nnz: int, first: int, places: Pointer, signs: Pointer, spare: Pointer
+    a: Matrix, first: int, places: Pointer, signs: Pointer, pitch: int, spare: Pointer
 ) -> None:
-    """The entries of a tile of columns, each place being a vector's first element."""
-    columns, ones = pointer_like(blocks, address(spare)), at(spare, 2 * TILE)
+    """The entries of a tile of columns, with places ``pitch`` apart."""
     for j in range(TILE):
-        columns[j], ones[j] = first + j, 1
-    hash_tile(blocks, nnz, columns, ones, places, signs)
-    for t in range(nnz * TILE):
-        places[t] *= lanes(signs)
+        spare[j] = 1
+    hash_tile(a.blocks, a.nnz, first, spare, places, signs)
+    for t in range(a.nnz * TILE):
+        places[t] *= pitch
 
 
 class Lists(NamedTuple):
@@ -103,25 +91,25 @@ class Lists(NamedTuple):
 
 @Kernel
 def _gather(a: Lists, x: np.ndarray, out: np.ndarray, first: int) -> None:
-    spare = allocate(start(x), (x.shape[1] + _WINDOW + 2 * TILE) * TILE)
-    n, size = lanes(spare), itemsize(start(x))
+    n, size = line(start(x)), itemsize(start(x))
+    spare = allocate(start(x), (x.shape[1] + _WINDOW + 2 * TILE) * n)
     sums, values = at(spare, SPARE), at(spare, SPARE + min(_WINDOW, out.shape[1] + TILE) * n)
     clear(at(values, x.shape[1] * n), n)
     # The next rows are prefetched while these are summed, spread over the table's rows.
-    steps = a.starts[(out.shape[1] + TILE - 1) // TILE] * TILE // n
-    pace = min(128, -(-x.shape[1] * size * n // max(1, steps)))
+    steps = a.starts[(out.shape[1] + TILE - 1) // TILE] * TILE // TOGETHER
+    pace = min(max(LINE, 8 * TOGETHER), -(-x.shape[1] * size * n // max(1, steps)))
     for r in range(0, x.shape[0], n):
         rows, ahead = min(n, x.shape[0] - r), address(row(x, r + n))
-        _to_lanes(row(x, r), row_step(x), rows, x.shape[1], values, spare)
+        to_lines(row(x, r), row_step(x), rows, x.shape[1], values, spare)
         for done in range(0, out.shape[1], _WINDOW):
             width = min(_WINDOW, out.shape[1] - done)
             for i in range(done, done + width, TILE):
                 low, count = a.starts[i // TILE], a.starts[i // TILE + 1] - a.starts[i // TILE]
-                for j in range(0, TILE, n):
+                for j in range(0, TILE, TOGETHER):
                     place, sign = at(a.places, low * TILE + j), at(a.signs, low * TILE + j)
-                    sum_vectors(values, place, sign, count, sums, at(a.homes, i + j), ahead, pace)
+                    sum_lines(values, place, sign, count, sums, at(a.homes, i + j), ahead, pace)
                     ahead += count * pace
-            _from_lanes(sums, at(row(out, r), done), row_step(out), rows, width, a.scale, spare)
+            from_lines(sums, at(row(out, r), done), row_step(out), rows, width, a.scale, spare)
     release(spare)
 
 
@@ -156,40 +144,82 @@ def _room(a: Matrix, x: np.ndarray, vectors: int) -> tuple[Pointer, Pointer, Poi
 @Kernel
 def _adjoint(a: Matrix, y: np.ndarray, out: np.ndarray, first: int) -> None:
     spare, places, signs, sums = _room(a, y, y.shape[1] + 3 * TILE)
-    n, values, homes = lanes(spare), at(sums, 2 * TILE * TILE), at(sums, TILE * TILE)
+    n, values, homes = line(spare), at(sums, 2 * TILE * TILE), at(sums, TILE * TILE)
     order = pointer_to(np.uint32, homes)
     for j in range(TILE):
         order[j] = j * n
     for r in range(0, y.shape[0], n):
         rows, ahead = min(n, y.shape[0] - r), address(values)
-        _to_lanes(row(y, r), row_step(y), rows, y.shape[1], values, spare)
+        to_lines(row(y, r), row_step(y), rows, y.shape[1], values, spare)
         for i in range(0, out.shape[1], TILE):
-            _hash_columns(a.blocks, a.nnz, first + i, places, signs, spare)
-            for j in range(0, TILE, n):
-                sum_vectors(
-                    values, at(places, j), at(signs, j), a.nnz, sums, at(order, j), ahead, 0
-                )
+            _hash_columns(a, first + i, places, signs, n, spare)
+            for j in range(0, TILE, TOGETHER):
+                sum_lines(values, at(places, j), at(signs, j), a.nnz, sums, at(order, j), ahead, 0)
             width = min(TILE, out.shape[1] - i)
-            _from_lanes(sums, at(row(out, r), i), row_step(out), rows, width, a.scale, spare)
+            from_lines(sums, at(row(out, r), i), row_step(out), rows, width, a.scale, spare)
     release(spare)
 
 
 @Kernel
 def _scatter(a: Matrix, x: np.ndarray, out: np.ndarray, first: int) -> None:
     spare, places, signs, values = _room(a, x, out.shape[1] + 2 * TILE)
-    n, sums = lanes(spare), at(values, TILE * TILE)
+    n, sums = line(spare), at(values, TILE * TILE)
     for r in range(0, x.shape[0], n):
         rows = min(n, x.shape[0] - r)
-        clear(sums, (out.shape[1] + n) * n)
+        clear(sums, (out.shape[1] + TILE) * n)
         for column in range(0, x.shape[1], TILE):
             width = min(TILE, x.shape[1] - column)
             if width < TILE:
                 clear(values, TILE * n)
-            _to_lanes(at(row(x, r), column), row_step(x), rows, width, values, spare)
-            _hash_columns(a.blocks, a.nnz, first + column, places, signs, spare)
+            to_lines(at(row(x, r), column), row_step(x), rows, width, values, spare)
+            _hash_columns(a, first + column, places, signs, n, spare)
             for s in range(0, a.nnz * TILE, TILE):
-                scatter_vectors(values, at(places, s), at(signs, s), sums)
-        _from_lanes(sums, row(out, r), row_step(out), rows, out.shape[1], a.scale, spare)
+                scatter_lines(values, at(places, s), at(signs, s), sums)
+        from_lines(sums, row(out, r), row_step(out), rows, out.shape[1], a.scale, spare)
+    release(spare)
+
+
+@Kernel
+def _scatter_by_columns(a: Matrix, x: np.ndarray, out: np.ndarray, first: int) -> None:
+    """A run of each column is added as it lies. Its last line overlaps the one before."""
+    (count, width), n, size = x.shape, line(start(x)), itemsize(start(x))
+    most = min(-(-count // n), max(1, min(_RUN, _SUMS // out.shape[1])))
+    spare, places, signs, sums = _room(a, x, (out.shape[1] + TILE) * (most + 1))
+    step, pitch = (
+        x.strides[1] // size,
+        (most | 1) * n,
+    )  # An odd pitch spreads over the cache's sets.
+    for top in range(0, count, most * n):
+        whole, rest = divmod(min(most * n, count - top), n)
+        clear(sums, (out.shape[1] + TILE) * pitch)
+        for column in range(0, width, TILE):
+            _hash_columns(a, first + column, places, signs, pitch, spare)
+            for j in range(min(TILE, width - column)):
+                source = at(row(x, top), (column + j) * step)
+                for i in range(0, (whole + 1) * n * size, LINE):
+                    prefetch(address(at(source, _COLUMNS_AHEAD * step)) + i)
+                for t in range(j, a.nnz * TILE, TILE):
+                    target = at(sums, places[t])
+                    add_run(source, signs[t], target, whole)
+                    if rest:
+                        add_run(at(source, count - n - top), signs[t], at(target, whole * n), 1)
+        for group in range(whole + (rest > 0)):
+            r = min(top + group * n, count - n)
+            for i in range(0, n, lanes(sums)):
+                done, result = at(sums, group * n + i), row(out, r + i)
+                from_lanes(
+                    done,
+                    pitch,
+                    result,
+                    row_step(out),
+                    lanes(sums) - 1,
+                    out.shape[1],
+                    a.scale,
+                    None,
+                    spare,
+                    address(spare),
+                    0,
+                )
     release(spare)
 
 
@@ -197,10 +227,7 @@ def _lists(m: LinearMap, dtype: np.dtype) -> Lists:
     """A tile takes outputs of a window whose lists are about as long, and pads the shorter with
     the place after the last input, which holds zero."""
     takes, gives = maps.widths(m)
-    entries = zip(*sparse_jl.entries(m, np.arange(m.in_dim)), strict=True)
-    rows, weights = (np.concatenate(part) for part in entries)
-    columns = np.tile(np.arange(m.in_dim), sparse_jl.nnz(m))
-    outputs, inputs = (columns, rows) if m.adjoint else (rows, columns)
+    outputs, inputs, weights = sparse_jl.all_entries(m)
     counts = np.bincount(outputs, minlength=-(-gives // TILE) * TILE)
     homes = np.lexsort((counts, np.arange(len(counts)) // _WINDOW))
     counts, outputs = counts[homes], np.argsort(homes)[outputs]
@@ -219,7 +246,7 @@ def _lists(m: LinearMap, dtype: np.dtype) -> Lists:
 def plan_sparse_jl(m: LinearMap, given: np.dtype) -> Run[np.ndarray]:
     dtype, nnz = result_dtype(given), sparse_jl.nnz(m)
     if max(m.in_dim, m.out_dim) <= _TABLE_WIDTH and m.in_dim * nnz <= _TABLE_ENTRIES:
-        lists, n = _lists(m, sum_dtype(dtype)), VECTOR_BYTES // sum_dtype(dtype).itemsize
+        lists, n = _lists(m, sum_dtype(dtype)), LINE // sum_dtype(dtype).itemsize
         of_vectors = lists._replace(places=_plans.kept(lists.places * n), homes=lists.homes * n)
         kernel, lone = Bound(_gather, dtype, of_vectors), Bound(_gather_lone, dtype, lists)
     elif m.adjoint:
@@ -227,4 +254,31 @@ def plan_sparse_jl(m: LinearMap, given: np.dtype) -> Run[np.ndarray]:
     else:
         kernel, lone = Bound(_scatter, dtype, matrix(m)), Bound(dense_rows, dtype, matrix(m))
     split, segment = tasks.spreading if m.adjoint else tasks.summing, max(2**18, 64 * m.out_dim)
-    return tasks.plan(m, given, kernel, split, segment, 2 + nnz // 8, lone, _FEW_ROWS)
+    by_columns = None if m.adjoint else Bound(_scatter_by_columns, dtype, matrix(m))
+    return tasks.plan(
+        m, given, tasks.Kernels(kernel, lone, _FEW_ROWS, by_columns), split, segment, 2 + nnz // 8
+    )
+
+
+def plan_sparse_jl_csr(m: LinearMap, given: np.dtype) -> RunCsr[np.ndarray]:
+    """Rows that are full enough go as dense ones. If their columns rise, the bits are the same."""
+    dtype, nnz = result_dtype(given), sparse_jl.nnz(m)
+    by_entries, as_dense = plan_by_entries(m, dtype), cache(lambda: plan_sparse_jl(m, dtype))
+    # An entry costs about 2 ns for each block; a dense element 0.1, and 0.6 to make and transpose.
+    enough = m.in_dim * (0.05 + 0.3 / nnz) if m.in_dim <= _TABLE_WIDTH else np.inf
+
+    def work(x: Csr[np.ndarray], out: np.ndarray) -> None:
+        if len(x) < TILE or x.indptr[-1] - x.indptr[0] < enough * len(x) or not is_canonical(x):
+            by_entries(x, out)
+            return
+        with limit_threads(1):
+            for rows in spans(len(x), max(1, 2**14 // m.in_dim) * TILE):
+                as_dense()(densify(x[rows], dtype), out[rows])
+
+    def run(x: Csr[np.ndarray], out: np.ndarray) -> None:
+        entries = int(x.indptr[-1] - x.indptr[0]) // len(out)
+        cost, group = (m.in_dim, TILE) if entries >= enough else (entries * nnz + m.out_dim, 1)
+        parts = tasks.row_tasks(len(out), cost, group)
+        run_tasks(lambda rows: work(x[rows], out[rows]), parts)
+
+    return run

@@ -9,9 +9,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gpujl import _plans
-from gpujl._threads import run_tasks
+from gpujl._random import GOLDEN
 from gpujl.arrays import Csr
-from gpujl.arrays.dtypes import result_dtype, sum_dtype
+from gpujl.arrays.dtypes import sum_dtype
 from gpujl.backends.cpu import tasks
 from gpujl.backends.cpu.densify import plain_parts
 from gpujl.backends.cpu.jit import Kernel, inlined, packed
@@ -28,6 +28,7 @@ from gpujl.backends.cpu.simd import (
     at,
     clear,
     copy,
+    itemsize,
     pointer_like,
     pointer_to,
     start,
@@ -44,18 +45,31 @@ TILE = 16  # Columns hashed together. Their entries lie block by block, then col
 def hash_tile(
     _: Any, blocks: Any, nnz: Any, columns: Any, values: Any, places: Any, terms: Any
 ) -> Any:
-    """For each block and column: the row of the column's entry, and its value with that sign."""
+    """For each block and column: the row of the column's entry, and its value with that sign.
+
+    ``columns`` points at their numbers, or is the first of a run, which saves a multiplication.
+    """
 
     def emit(b: Any, table: Any, nnz: Any, where: Any, source: Any, rows: Any, target: Any) -> None:
-        v, kind = Vectors(b, values.dtype), ir.IntType(columns.dtype.bitwidth)
+        v = Vectors(b, values.dtype)
         whole, half = ir.IntType(v.bits), v.constant(32, I64)
         for j in map(I64, range(0, TILE, v.lanes)):
-            index = b.zext(v.load_raw(where, j, kind), v.of(I64))
+            if isinstance(columns, types.Integer):
+                offsets = v.offsets(
+                    ir.Constant(v.of(I64), list(range(j.constant, j.constant + v.lanes)))
+                )
+                skipped = b.mul(where, I64(int(GOLDEN)))
+            else:
+                index = b.zext(v.load_raw(where, j, ir.IntType(columns.dtype.bitwidth)), v.of(I64))
+                offsets, skipped = v.offsets(index), I64(0)
             value = v.load(source, j, values.dtype)
             with cgutils.for_range(b, nnz) as loop:
                 block = b.gep(table, [b.mul(loop.index, I64(3))])
                 key, low, size = (b.load(b.gep(block, [I64(i)])) for i in range(3))
-                bits, t = v.mix(v.splat(key), index), b.add(b.mul(loop.index, I64(TILE)), j)
+                bits, t = (
+                    v.scrambled(b.add(v.splat(b.add(key, skipped)), offsets)),
+                    b.add(b.mul(loop.index, I64(TILE)), j),
+                )
                 size = b.and_(v.splat(size), v.constant(2**32 - 1, I64))
                 place = b.trunc(b.lshr(b.mul(b.lshr(bits, half), size), half), v.of(I32))
                 place = b.add(place, v.splat(b.trunc(low, I32)))
@@ -135,33 +149,29 @@ def _sparse_rows(
 
 @Kernel
 def dense_rows(a: Matrix, x: np.ndarray, out: np.ndarray, first: int) -> None:
-    spare, columns, places, terms, sums = _room(a, out)
-    values, where = at(spare, SPARE - TILE), pointer_to(np.int64, columns)
+    spare, values, places, terms, sums = _room(a, out)
     for r in range(x.shape[0]):
         clear(sums, out.shape[1])
         for column in range(0, x.shape[1], TILE):
             count = min(TILE, x.shape[1] - column)
-            move_row(at(row(x, r), column), values, count, 1.0, None, spare)
-            for j in range(TILE):
-                where[j] = first + column + j
-            hash_tile(a.blocks, a.nnz, where, values, places, terms)
+            source = pointer_like(values, address(at(row(x, r), column)))
+            if count < TILE or itemsize(start(x)) == 2:
+                move_row(at(row(x, r), column), source := values, count, 1.0, None, spare)
+            hash_tile(a.blocks, a.nnz, first + column, source, places, terms)
             _add_tile(terms, places, a.nnz, count, sums)
         move_row(sums, row(out, r), out.shape[1], a.scale, None, spare)
     release(spare)
 
 
-def plan_sparse_jl_csr(m: LinearMap, given: np.dtype) -> RunCsr[np.ndarray]:
-    arguments, dtype = packed(matrix(m)), result_dtype(given)
+def plan_by_entries(m: LinearMap, dtype: np.dtype) -> RunCsr[np.ndarray]:
+    """On one thread."""
+    arguments = packed(matrix(m))
 
     def run(x: Csr[np.ndarray], out: np.ndarray) -> None:
-        def work(rows: slice) -> None:
-            data, indices, indptr = plain_parts(x[rows], sum_dtype(dtype))
-            target = out[rows] if direct else np.empty(out[rows].shape, dtype)
-            _sparse_rows(arguments, indices, target, data, indptr)
-            if not direct:
-                tasks.assign(out[rows], target)
-
-        direct, entries = tasks.ready(out, dtype), int(x.indptr[-1] - x.indptr[0]) // len(out)
-        run_tasks(work, tasks.row_tasks(len(out), entries * sparse_jl.nnz(m) + m.out_dim))
+        data, indices, indptr = plain_parts(x, sum_dtype(dtype))
+        target = out if tasks.ready(out, dtype) else np.empty(out.shape, dtype)
+        _sparse_rows(arguments, indices, target, data, indptr)
+        if target is not out:
+            tasks.assign(out, target)
 
     return run

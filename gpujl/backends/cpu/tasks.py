@@ -1,6 +1,7 @@
 """Cutting a batch into tasks for threads, and giving each task arrays that a kernel can take."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +21,24 @@ ROW_GROUP = 16  # A multiple of every vector's length.
 
 _PLAIN = 0x101  # NumPy's flags for C order and for alignment.
 
-# kernel(x, out, first column of the segment)
-Apply = Callable[[np.ndarray, np.ndarray, int], object]
-# Cuts a batch into tasks: split(apply, x, out, columns in a segment, work per element).
-Split = Callable[[Apply, np.ndarray, np.ndarray, int, int], None]
+
+class Kernels(NamedTuple):
+    """Kernels ``f(x, out, first column of the segment)`` that give a row the same bits."""
+
+    many: Bound
+    lone: Bound | None = None
+    most_lone: int = 0  # Up to so many rows, ``lone`` is the faster.
+    by_columns: Bound | None = None  # For ROW_GROUP rows or more, in column-major order.
+
+    def for_input(self, x: np.ndarray) -> Bound | None:
+        """None if ``x`` must be copied first."""
+        if ready(x, self.many.dtype):
+            return self.many if self.lone is None or len(x) > self.most_lone else self.lone
+        return self.by_columns if len(x) >= ROW_GROUP and ready(x.T, self.many.dtype) else None
+
+
+# Cuts a batch into tasks: split(kernels, x, out, columns in a segment, work per element).
+Split = Callable[[Kernels, np.ndarray, np.ndarray, int, int], None]
 
 
 def row_tasks(rows: int, cost: int, group: int = 1) -> list[slice]:
@@ -65,83 +80,82 @@ def assign(dst: np.ndarray, src: np.ndarray) -> None:
         dst[...] = src
 
 
-def _staged(apply: Apply, x: np.ndarray, out: np.ndarray, first: int, dtype: np.dtype) -> None:
+def _staged(kernels: Kernels, x: np.ndarray, out: np.ndarray, first: int) -> None:
     """Apply a kernel, through small copies of whichever array it cannot address."""
-    direct_in, direct_out = ready(x, dtype), ready(out, out.dtype)
-    if direct_in and direct_out:
-        apply(x, out, first)
+    kernel, direct_out = kernels.for_input(x), ready(out, out.dtype)
+    if kernel is not None and direct_out:
+        kernel[out.dtype](x, out, first)
         return
     width = max(x.shape[1], out.shape[1])
     step = max(_COPIED // width // ROW_GROUP * ROW_GROUP, min(4 * ROW_GROUP, TASK // width))
     for rows in spans(len(x), step):
         source, target = x[rows], out[rows]
-        if not direct_in:
-            assign(source := np.empty(source.shape, dtype), x[rows])
+        if kernels.for_input(source) is None:
+            assign(source := np.empty(source.shape, kernels.many.dtype), x[rows])
         if not direct_out:
             target = np.empty(target.shape, target.dtype)
-        apply(source, target, first)
+        _staged(kernels, source, target, first)
         if not direct_out:
             assign(out[rows], target)
 
 
 def _run(
-    apply: Apply,
+    kernels: Kernels,
     x: np.ndarray,
     out: np.ndarray,
     segment: int,
     views: Callable[[slice], tuple[np.ndarray, np.ndarray]],
     weight: int,
-    takes: np.dtype | None = None,
 ) -> None:
     """Run a kernel on each run of rows of ``views(columns)``, for each segment of columns.
 
     ``weight`` is the work per element. Kernels with a weight above 1 take rows in groups.
-    The kernel's input has the type ``takes``, which by default is that of ``out``.
     """
     width = max(x.shape[1], out.shape[1])
-    grouped = weight > 1 or (abs(x.strides[0]) < abs(x.strides[1]))
+    group = 4 * ROW_GROUP if weight > 1 else ROW_GROUP if width < 2**14 else 1
+    if abs(x.strides[0]) < abs(x.strides[1]):  # Each column is best read in a long run.
+        group = ROW_GROUP * min(32, max(4, len(x) // (8 * ROW_GROUP)))
 
     def work(task: tuple[slice, slice]) -> None:
         rows, columns = task
         source, target = views(columns)
-        _staged(apply, source[rows], target[rows], columns.start, takes or out.dtype)
+        _staged(kernels, source[rows], target[rows], columns.start)
 
-    fours = 4 if width < 2**14 else 1
-    runs = row_tasks(len(x), min(width, segment) * weight, 4 * ROW_GROUP if grouped else fours)
+    runs = row_tasks(len(x), min(width, segment) * weight, group)
     run_tasks(work, [(rows, columns) for rows in runs for columns in spans(width, segment)])
 
 
-def mapping(apply: Apply, x: np.ndarray, out: np.ndarray, segment: int, weight: int = 1) -> None:
+def mapping(
+    kernels: Kernels, x: np.ndarray, out: np.ndarray, segment: int, weight: int = 1
+) -> None:
     """Each segment of the input gives the same segment of the output."""
-    _run(apply, x, out, segment, lambda columns: (x[:, columns], out[:, columns]), weight)
+    _run(kernels, x, out, segment, lambda columns: (x[:, columns], out[:, columns]), weight)
 
 
-def whole_rows(takes: np.dtype) -> Split:
+def whole_rows(kernels: Kernels, x: np.ndarray, out: np.ndarray, _: int, weight: int) -> None:
     """Rows cannot be cut."""
-    return lambda apply, x, out, _, weight: _run(
-        apply, x, out, 2**62, lambda _: (x, out), weight, takes
-    )
+    _run(kernels, x, out, 2**62, lambda _: (x, out), weight)
 
 
-def spreading(apply: Apply, y: np.ndarray, out: np.ndarray, segment: int, weight: int) -> None:
+def spreading(kernels: Kernels, y: np.ndarray, out: np.ndarray, segment: int, weight: int) -> None:
     """The whole input gives each segment of the output."""
-    _run(apply, y, out, max(segment, y.shape[1]), lambda columns: (y, out[:, columns]), weight)
+    _run(kernels, y, out, max(segment, y.shape[1]), lambda columns: (y, out[:, columns]), weight)
 
 
-def summing(apply: Apply, x: np.ndarray, out: np.ndarray, segment: int, weight: int) -> None:
+def summing(kernels: Kernels, x: np.ndarray, out: np.ndarray, segment: int, weight: int) -> None:
     """Each segment of the input gives a term of the output. Terms are added in order."""
     if x.shape[1] <= segment:
-        return _run(apply, x, out, max(segment, out.shape[1]), lambda _: (x, out), weight)
+        return _run(kernels, x, out, max(segment, out.shape[1]), lambda _: (x, out), weight)
     count = -(-x.shape[1] // segment)
     for rows in spans(len(x), 8 * TASK // (count * out.shape[1])):
-        _sum_segments(apply, x[rows], out[rows], segment, count, weight)
+        _sum_segments(kernels, x[rows], out[rows], segment, count, weight)
 
 
 def _sum_segments(
-    apply: Apply, x: np.ndarray, out: np.ndarray, segment: int, count: int, weight: int
+    kernels: Kernels, x: np.ndarray, out: np.ndarray, segment: int, count: int, weight: int
 ) -> None:
     terms = np.empty((count, *out.shape), sum_dtype(out.dtype))
-    _run(apply, x, out, segment, lambda part: (x[:, part], terms[part.start // segment]), weight)
+    _run(kernels, x, out, segment, lambda part: (x[:, part], terms[part.start // segment]), weight)
     with np.errstate(over="ignore", invalid="ignore"):
         for term in terms[1:]:
             terms[0] += term
@@ -149,28 +163,18 @@ def _sum_segments(
 
 
 def plan(
-    m: LinearMap,
-    given: np.dtype,
-    kernel: Bound,
-    split: Split,
-    segment: int,
-    weight: int = 1,
-    lone: Bound | None = None,
-    most_lone: int = 0,
+    m: LinearMap, given: np.dtype, kernels: Kernels, split: Split, segment: int, weight: int = 1
 ) -> Run[np.ndarray]:
-    """``lone`` gives the same bits as ``kernel``, and is faster on up to ``most_lone`` rows."""
-    dtype, few = kernel.dtype, kernel if lone is None else lone
+    many, lone, most_lone, _ = kernels
+    few = many if lone is None else lone
     # So many rows are less than any segment, and too little to share among threads.
-    small = (2 * _SMALL_TASK - 1) // (weight * max(m.in_dim, m.out_dim)) if given == dtype else 0
-
-    def apply(x: np.ndarray, out: np.ndarray, first: int) -> None:
-        (few if len(x) <= most_lone else kernel)[out.dtype](x, out, first)
+    small = (2 * _SMALL_TASK - 1) // (weight * max(m.in_dim, m.out_dim)) * (given == many.dtype)
 
     def run(x: np.ndarray, out: np.ndarray) -> None:
         rows = len(x)
         if rows <= small and x.flags.num & out.flags.num & _PLAIN == _PLAIN:
-            (few if rows <= most_lone else kernel)[out.dtype](x, out, 0)
+            (few if rows <= most_lone else many)[out.dtype](x, out, 0)
         else:
-            split(apply, x, out, segment, weight)
+            split(kernels, x, out, segment, weight)
 
     return run

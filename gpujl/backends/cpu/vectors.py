@@ -26,8 +26,8 @@ def sum_type(element: Any) -> Any:
     return types.float64 if element == types.float64 else types.float32
 
 
-def lane_count(element: Any) -> int:
-    return VECTOR_BYTES * 8 // sum_type(element).bitwidth
+def lane_count(element: Any, size: int = VECTOR_BYTES) -> int:
+    return size * 8 // sum_type(element).bitwidth
 
 
 class Vectors:
@@ -81,6 +81,12 @@ class Vectors:
         pointer = self.b.inttoptr(address, I8.as_pointer())
         self.call("llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(2), I32(1))
 
+    def rows(self, pointer: Any, step: Any, last: Any) -> list[Any]:
+        """A pointer for each lane's row."""
+        return [
+            self.b.gep(pointer, [self.b.mul(r, step)]) for r in self.row_numbers(self.lanes, last)
+        ]
+
     def row_numbers(self, count: int, last: Any) -> list[Any]:
         """0 to ``count - 1``, where those beyond ``last`` repeat it."""
         b = self.b
@@ -120,26 +126,34 @@ class Vectors:
         top = b.and_(integers, self.constant(1 << (self.bits - 1), integers.type.element))
         return b.bitcast(b.xor(b.bitcast(vector, top.type), top), self.type)
 
-    def mix(self, key: Any, index: Any) -> Any:
-        """``gpujl._random.mix`` on vectors of uint64."""
+    def offsets(self, index: Any) -> Any:
+        """``gpujl._random.mix(key, index)`` is ``scrambled(key + offsets(index))``."""
+        return self.b.mul(self.constant(int(GOLDEN), I64), self.b.add(index, self.constant(1, I64)))
+
+    def scrambled(self, z: Any) -> Any:
         b = self.b
 
         def c(value: Any) -> Any:
             return self.constant(int(value), I64)
 
-        z = b.add(key, b.mul(c(GOLDEN), b.add(index, c(1))))
         for shift, factor in zip((30, 27), MULTIPLIERS, strict=True):
             z = b.mul(b.xor(z, b.lshr(z, c(shift))), c(factor))
         return b.xor(z, b.lshr(z, c(31)))
 
-    def load_raw(self, pointer: Any, index: Any, scalar: Any) -> Any:
-        address = self.b.bitcast(self.b.gep(pointer, [index]), self.of(scalar).as_pointer())
-        return self.b.load(address, align=1)
+    def load_raw(self, pointer: Any, index: Any, scalar: Any, count: int = 0) -> Any:
+        kind = ir.VectorType(scalar, count or self.lanes)
+        return self.b.load(self.b.bitcast(self.b.gep(pointer, [index]), kind.as_pointer()), align=1)
 
     def load(self, pointer: Any, index: Any, element: Any) -> Any:
-        if element not in (FLOAT16, BFLOAT16):
-            return self.load_raw(pointer, index, self.scalar)
-        b, raw = self.b, self.load_raw(pointer, index, I16)
+        return self.load_joined([pointer], index, element)
+
+    def load_joined(self, pointers: list[Any], index: Any, element: Any) -> Any:
+        """An equal part of the vector from each pointer."""
+        b, scalar = self.b, I16 if element in (FLOAT16, BFLOAT16) else self.scalar
+        parts = [self.load_raw(p, index, scalar, self.lanes // len(pointers)) for p in pointers]
+        raw = self.join(parts) if parts[1:] else parts[0]
+        if scalar != I16:
+            return raw
         if element == FLOAT16 and _NATIVE_HALF:
             return b.fpext(b.bitcast(raw, self.of(ir.HalfType())), self.type)
         top = b.shl(b.zext(raw, self.of(I32)), self.constant(16))

@@ -6,7 +6,7 @@ Each module launches the kernels of its own name.
 from gpujl.backends.cupy.dense import ALGEBRA, plan_dense, plan_dense_csr
 from gpujl.backends.cupy.densify import densify
 from gpujl.backends.cupy.encode import plan_fused_encode, plan_quantize
-from gpujl.backends.cupy.fjlt import plan_fjlt
+from gpujl.backends.cupy.fjlt import plan_fjlt, plan_fjlt_csr
 from gpujl.backends.cupy.fwht import plan_fwht
 from gpujl.backends.cupy.launch import check
 from gpujl.backends.cupy.library import (

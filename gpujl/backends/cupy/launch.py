@@ -25,6 +25,7 @@ _launch_kernel = cupy.cuda.driver.launchKernel
 class Limits(NamedTuple):
     shared: int  # Bytes that a block may have.
     multiprocessors: int
+    arch: int  # As 80 for sm_80.
 
 
 def _check_compiler(toolkit: int, device: int) -> None:
@@ -52,7 +53,10 @@ def limits() -> Limits:
 @cache
 def _limits(device: int) -> Limits:
     attributes = cupy.cuda.Device(device).attributes
-    return Limits(attributes["MaxSharedMemoryPerBlockOptin"], attributes["MultiProcessorCount"])
+    arch = int(cupy.cuda.Device(device).compute_capability)
+    return Limits(
+        attributes["MaxSharedMemoryPerBlockOptin"], attributes["MultiProcessorCount"], arch
+    )
 
 
 @cache
@@ -80,7 +84,7 @@ class Launch:
     def __init__(
         self, variant: Variant, threads: int = THREADS, shared: int = 0, **arguments: Any
     ) -> None:
-        self.threads, self.shared = threads, shared
+        self.variant, self.threads, self.shared = variant, threads, shared
         self._function = compiled(variant, cupy.cuda.runtime.getDevice()).ptr
         values = {k: v.address if isinstance(v, DeviceView) else v for k, v in arguments.items()}
         self._arguments = ctypes.create_string_buffer(sources.packed(variant.name, values))

@@ -1,5 +1,6 @@
 """The rotation: in one launch if a row fits in shared memory, else in a few for each round."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,36 +17,45 @@ from gpujl.backends.cupy.sources import variant
 from gpujl.backends.protocol import Run
 from gpujl.maps import LinearMap, rotation
 
-_VALUES = 4096  # In a block, unless one row has more.
+_VALUES = 4096  # In a block, unless a pair of rows has more.
+
+
+def _spacing(s: rotation.Shape) -> tuple[int, int]:
+    """How many groups a row has room for, and how far apart they lie."""
+    return -(-s.width // 16) * 16 // s.group, s.group + 4 * (s.group > 1)
 
 
 def _table(m: LinearMap) -> np.ndarray:
     s, lines = rotation.shape(m), []
+    count, spacing = _spacing(s)
 
     def sign_bits(key: np.uint64, groups: int) -> np.ndarray:
         negative = _random.signs(key, np.arange(groups * s.group)).reshape(-1, s.group) < 0
         return negative @ (1 << np.arange(s.group))
 
-    sources = np.arange(s.groups)
+    places, mixed = np.arange(count + -count % 4), s.blocks * s.piles
     for one in rotation.rounds(m):
-        lines += [sources << 16 | sign_bits(one.key, s.groups), sign_bits(one.end_key, s.piles)]
-        sources = np.argsort(rotation.dealt(s, one))
-    return np.concatenate([*lines, sources << 16]).astype(np.uint32)
+        signs = np.full(len(places), 2**32 - 1)
+        signs[places[:mixed]] = sign_bits(one.key, mixed)
+        lines += [places * spacing, signs, sign_bits(one.end_key, 16)]
+        places[rotation.dealt(s, one)] = places[: s.groups].copy()
+    return np.concatenate([*lines, places * spacing]).astype(np.uint32)
 
 
 def fused(m: LinearMap, dtype: np.dtype) -> Run[DeviceView] | None:
     """The one launch, which gives codes if the map has a coding. None if a row does not fit."""
-    s, coding = rotation.shape(m), m.coding
-    rows, rounded = max(1, min(_VALUES // s.width, 256 // s.groups)), -(-s.width // 16) * 16
-    shared = rows * (rounded * 5 // 4 + rounded // 256 * 16) * sum_dtype(dtype).itemsize
+    s, coding, size = rotation.shape(m), m.coding, sum_dtype(dtype).itemsize
+    rows = min(_VALUES // s.width, 256 // s.groups) // 2 * 2 or 1 + (s.width * size <= 4 * _VALUES)
+    shared = rows * ((math.prod(_spacing(s)) + 15) // 32 * 32 + 16) * size
     threads = -(-rows * s.groups // 32) * 32
-    if shared > limits().shared or threads > 4096 // sum_dtype(dtype).itemsize:
+    if shared > limits().shared or threads > 4096 // size:
         return None
     kernel = variant(
         "rotation",
         X=dtype,
         Y=memory.BYTE if coding else dtype,
         kWidth=s.width,
+        kOutDim=m.out_dim,
         kGroup=s.group,
         kPiles=s.piles,
         kRounds=rotation.round_count(s.width),
@@ -58,7 +68,6 @@ def fused(m: LinearMap, dtype: np.dtype) -> Run[DeviceView] | None:
         kernel,
         threads,
         shared,
-        out_dim=m.out_dim,
         table=memory.table(library, ("rotation", m.in_dim, m.seed), lambda: _table(m)),
         factor=s.block**-0.5,
         scale=rotation.scale(m),

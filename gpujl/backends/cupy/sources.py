@@ -65,7 +65,7 @@ def source(kernel: Variant) -> str:
     definitions = "".join(
         f"using {name} = {value};\n"
         if isinstance(value, str)
-        else f"constexpr int {name} = {value};\n"
+        else f"[[maybe_unused]] constexpr int {name} = {value};\n"
         for name, value in kernel.given
     )
     return paste(read(f"{kernel.name}.cu").replace("// Given:", definitions + "// Given:"))

@@ -9,7 +9,7 @@ import numpy as np
 from gpujl.arrays import DeviceView
 from gpujl.arrays.dtypes import result_dtype, sum_dtype
 from gpujl.backends.cuda import memory, staging
-from gpujl.backends.cupy import library, tuning
+from gpujl.backends.cupy import library, sparse_jl_gather, tuning
 from gpujl.backends.cupy.launch import Launch, blocks_for, limits
 from gpujl.backends.cupy.sources import variant
 from gpujl.backends.cupy.sum_segments import through_terms
@@ -78,7 +78,10 @@ def _adjoint(m: LinearMap, dtype: np.dtype) -> Run[DeviceView]:
 
 def plan_sparse_jl(m: LinearMap, given: np.dtype) -> Run[DeviceView]:
     dtype = result_dtype(given)
-    return staging.staged(library, m, dtype, (_adjoint if m.adjoint else _forward)(m, dtype))
+    run = (_adjoint if m.adjoint else _forward)(m, dtype)
+    if sparse_jl_gather.fits(m):
+        run = sparse_jl_gather.plan(m, dtype, run)
+    return staging.staged(library, m, dtype, run)
 
 
 def plan_sparse_jl_csr(m: LinearMap, given: np.dtype) -> RunCsr[DeviceView]:

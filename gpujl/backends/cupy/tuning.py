@@ -24,6 +24,15 @@ class Tile(NamedTuple):
     bits: int
     value_bits: int
     shared: int
+    itemsize: int  # Of the input.
+
+    def place(self, i: np.ndarray) -> np.ndarray:
+        """``Tile::place``, for tables."""
+        values, word_bits = 1 << self.value_bits, 1 if self.itemsize == 8 else 2
+        if self.itemsize == 2:
+            middle = i >> 3 & values - 1
+            i = i & ~(8 * values - 4) | middle << 2 | (i & 4) << self.value_bits
+        return i + (i >> word_bits + self.value_bits << word_bits)
 
     @property
     def threads(self) -> int:
@@ -39,7 +48,9 @@ def tile(bits: int, dtype: np.dtype) -> Tile:
     bits = max(bits, _LEAST_TILE_BITS)
     value_bits = 5 if bits <= {2: 12, 4: 13, 8: 14}[dtype.itemsize] else 6
     padded = (1 << bits) + (1 << bits >> value_bits)
-    return Tile(bits, value_bits, padded * sum_dtype(dtype).itemsize + (1 << bits) // 8)
+    return Tile(
+        bits, value_bits, padded * sum_dtype(dtype).itemsize + (1 << bits) // 8, dtype.itemsize
+    )
 
 
 def _widest(most: int, dtype: np.dtype, shared: int) -> int:

@@ -22,3 +22,6 @@ from gpujl.backends.numba.library import (
 from gpujl.backends.numba.rotation import plan_rotation
 from gpujl.backends.numba.search import best, scores
 from gpujl.backends.numba.sparse_jl import densify, plan_sparse_jl, plan_sparse_jl_csr
+from gpujl.backends.protocol import no_kernel
+
+plan_fjlt_csr = no_kernel

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 from helpers import PEAK, python
+from scipy import sparse
 
 import gpujl
 from gpujl import _threads
@@ -36,15 +38,15 @@ def fingerprint(dtype):
     """Bits from each kernel, which must not depend on the instruction set."""
     import hashlib
 
-    from scipy.sparse import csr_array
-
     rng, digest = np.random.default_rng(0), hashlib.sha256()
     for d in 4, 32, 100, 768, 5000, 20_000:
         x = rng.standard_normal((19, d)).astype(dtype)
         digest.update(gpujl.fwht(x[:, : 1 << (d.bit_length() - 1)], sign_seed=1))
-        digest.update(gpujl.SparseJL(d, 21)(csr_array(x)))
+        digest.update(gpujl.SparseJL(d, 21)(sparse.csr_array(x)))
         for p in gpujl.FJLT(d, min(d, 50)), gpujl.SparseJL(d, 21):
-            digest.update(p.adjoint(p(np.asfortranarray(x))))
+            digest.update(p.adjoint(p(np.asfortranarray(x))) + p.adjoint(p(x)))
+        if d in (100, 768):
+            digest.update(gpujl.Quantizer(gpujl.Rotation(d), 4).encode(x))
     return digest.hexdigest()
 
 
@@ -96,8 +98,6 @@ def test_kernels_are_cached_and_a_damaged_cache_does_no_harm(tmp_path):
 
 @pytest.mark.parametrize("writable_home", [True, False])
 def test_a_read_only_install(tmp_path, writable_home):
-    import shutil
-
     copy = shutil.copytree(gpujl.__path__[0], tmp_path / "gpujl", ignore=lambda *_: ["__pycache__"])
     (copy / "backends/cpu/__pycache__").touch()  # A file in the folder's place stops even root.
     (tmp_path / "home").mkdir() if writable_home else (tmp_path / "home").touch()
@@ -224,3 +224,36 @@ def test_small_calls_keep_the_rules_once_they_have_a_plan(kind, shape, rng):
                 call(x, out=out)
         with pytest.raises(ValueError, match="64 columns"):
             call(np.tile(x, 2))
+
+
+def test_vectors_of_64_bytes_give_the_same_bits(tmp_path):
+    """AVX-512's kernels, which LLVM splits for this CPU."""
+    code = "import gpujl.backends.cpu.vectors as v; assert v.VECTOR_BYTES == 64; "
+    env = {"PYTHONPATH": f"{tmp_path}:{Path(__file__).parent}:{Path(__file__).parents[2]}"}
+    copy = shutil.copytree(gpujl.__path__[0], tmp_path / "gpujl", ignore=lambda *_: ["__pycache__"])
+    source = copy / "backends/cpu/vectors.py"
+    source.write_text(source.read_text().replace('"+avx512f" in FEATURES else 32', "True else 32"))
+    code += "from test_cpu import *; print(fingerprint('f'))"
+    assert python(code, env=env, cwd=tmp_path) == fingerprint("f")
+
+
+@pytest.mark.parametrize("dtype", ["f", "d", "e"])
+@pytest.mark.parametrize("d", [3, 16, 100, 257, 700, 1025, 1536, 3000, 8192, 20_000])
+def test_every_path_gives_a_row_the_same_bits(rng, d, dtype):
+    x = rng.standard_normal((45, d)).astype(dtype)
+    for p in gpujl.FJLT(d, min(d, 70)), gpujl.SRHT(d, d), gpujl.SparseJL(d, 37):
+        y = np.array([p(row) for row in x])
+        assert np.array_equal(p(x), y) and np.array_equal(p(np.asfortranarray(x)), y)
+        assert np.array_equal(p(x[:5]), y[:5])
+        assert np.array_equal(p.adjoint(y), [p.adjoint(row) for row in y])
+
+
+@pytest.mark.parametrize("density", [0.0005, 0.02, 0.6])
+@pytest.mark.parametrize("in_order", [True, False])
+def test_csr_at_any_density(rng, density, in_order):
+    x = sparse.random_array((100, 300), density=density, rng=rng, dtype="f").tocsr()
+    x = x if in_order else x[:, rng.permutation(300)]
+    p = gpujl.SparseJL(300, 40)
+    assert np.array_equal(p(x), np.vstack([p(x[i : i + 1]) for i in range(100)]))
+    for p in gpujl.SparseJL(300, 40), gpujl.Gaussian(300, 40), gpujl.Orthogonal(300, 40):
+        np.testing.assert_allclose(p(x), x.toarray() @ p.matrix().T, atol=1e-4)

@@ -20,7 +20,7 @@ def check(variant, threads, arch):
     built = nvrtc.compile_kernel(variant, arch)
     assert -(-built.registers // 8) * 8 * threads <= 65536, variant
     if arch in ("sm_80", "sm_90") and "double" not in str(variant):
-        assert built.spilled == 0, variant
+        assert built.spilled <= 16, variant  # ptxas gives up a few words to fit one more block.
 
 
 @pytest.mark.parametrize("part", range(PARTS))

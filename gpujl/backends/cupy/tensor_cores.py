@@ -1,0 +1,58 @@
+"""A stored dense matrix on 16-bit rows.
+
+Tensor cores want a 16-bit matrix too, and rounding it would make it another matrix. So it is held
+as a sum of 16-bit parts, whose products are added in float32. A matrix of signs needs one part.
+"""
+
+import numpy as np
+
+from gpujl import maps
+from gpujl.arrays import DeviceView
+from gpujl.arrays.dtypes import FLOAT32
+from gpujl.arrays.layout import spans
+from gpujl.backends import dense as products
+from gpujl.backends.cuda import staging
+from gpujl.backends.cupy import cublas
+from gpujl.backends.cupy.launch import limits
+from gpujl.backends.protocol import Algebra, Run
+from gpujl.maps import LinearMap
+
+_PARTS = {"float16": 2, "bfloat16": 3}  # That hold float32's digits.
+_LEAST_ARCH = {"float16": 70, "bfloat16": 80}
+_LARGEST = 2**12  # Entries are scaled up to this, so that the last part is not subnormal.
+
+
+def serve(m: LinearMap, given: np.dtype) -> bool:
+    has_them = given.isnative and limits().arch >= _LEAST_ARCH.get(given.name, np.inf)
+    return has_them and bool(cublas.bindings()) and m.in_dim * m.out_dim <= products.STORED
+
+
+def _parts(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    parts: list[np.ndarray] = []
+    while not parts or (matrix.any() and len(parts) < _PARTS[dtype.name]):
+        parts.append(matrix.astype(dtype))
+        matrix = matrix - parts[-1].astype(np.float32)
+    return np.stack(parts)
+
+
+def plan(
+    algebra: Algebra[DeviceView], m: LinearMap, dtype: np.dtype, otherwise: Run[DeviceView]
+) -> Run[DeviceView]:
+    forward = maps.directed(m, False)
+    whole = products.whole_matrix(forward, algebra.host_entries, FLOAT32)
+    largest = np.abs(whole).max() or np.float32(1)
+    table = algebra.table((forward, dtype), lambda: _parts(whole / largest * _LARGEST, dtype))
+    parts = [table[i].T if m.adjoint else table[i] for i in range(len(table))]
+
+    def run(x: DeviceView, out: DeviceView) -> None:
+        if not cublas.takes(x):
+            otherwise(x, out)
+            return
+        for rows in spans(len(x), staging.COPIED // 4 // max(m.in_dim, m.out_dim)):
+            source = products.as_operand(algebra, x[rows], dtype)
+            sums = algebra.empty(x, out[rows].shape, FLOAT32)
+            for number, part in enumerate(parts):
+                cublas.gemm(source, part, sums, number > 0, float(largest) / _LARGEST)
+            algebra.copy(sums, out[rows], 1.0)
+
+    return run
