@@ -4,6 +4,7 @@ Each set-up gets an environment in ``build/setups``, where installing gpujl must
 Name some to run only those. Each needs its Python, as ``python3.13``, on the PATH.
 """
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -39,7 +40,13 @@ def run(name):
     subprocess.run([f"python{python}", "-m", "venv", folder], check=True)
 
     def there(*words):
-        return subprocess.run([folder / "bin" / "python", *words], cwd=ROOT).returncode == 0
+        env = dict(os.environ)
+        if name == "cupy13":  # It looks for a toolkit on the system, and not in wheels.
+            env["LD_LIBRARY_PATH"] = ":".join(map(str, folder.glob("lib/*/*/nvidia/*/lib")))
+            env["CUDA_PATH"] = str(next(folder.glob("lib/*/*/nvidia/cuda_runtime"), ""))
+        return (
+            subprocess.run([folder / "bin" / "python", *words], cwd=ROOT, env=env).returncode == 0
+        )
 
     def installed():
         freeze = folder / "bin" / "pip", "freeze", "--exclude", "gpujl"
