@@ -5,7 +5,7 @@
 // goes through up to three layouts, each with other bits in registers, by way of shared memory.
 // That is at most four words between threads per value, and no shuffles.
 #pragma once
-#include "common.cuh"
+#include "mma.cuh"
 
 // Registers take the lowest kLow index bits and those from kStart on; threads take the others.
 template <int kValueBits, int kLowBits, int kStart>
@@ -96,16 +96,17 @@ struct Tile {
 
   // From registers in layout In to registers in layout Out, or with kToShared to shared memory.
   // A thread writes only the places that it last read, so a write needs no barrier before it.
-  template <bool kToShared> INLINE void transform() {
+  // The stages of the index bits kDone have been run already.
+  template <bool kToShared, int kDone = 0> INLINE void transform() {
     static_assert(kExchanges || !kToShared, "nothing would be written");
-    butterflies<In, kStages>();
+    butterflies<In, kStages & ~kDone>();
     if constexpr (kExchanges) {
       write<In>();
       __syncthreads();
     }
     if constexpr (kMiddleStages != 0) {
       read<Middle>();
-      butterflies<Middle, kMiddleStages>();
+      butterflies<Middle, kMiddleStages & ~kDone>();
       write<Middle>();
       __syncthreads();
     }
@@ -124,13 +125,18 @@ struct Tile {
     if (threadIdx.x * 64 < 1 << kLast) sign_words()[threadIdx.x] = mix(key, first / 64 + threadIdx.x);
   }
 
-  template <class L> INLINE void flip_signs() {
-    const unsigned char* bytes = reinterpret_cast<const unsigned char*>(sign_words());
+  // Of the pack from register r.
+  template <class L> static INLINE u32 sign_bits(int r) {
     constexpr int kColumns = (1 << kLast) - 1;
     const int mine = L::of_thread() & kColumns;
+    return reinterpret_cast<const unsigned char*>(sign_words())[mine / 8 + (L::of_register(r) & kColumns) / 8] >> mine % 8;
+  }
+
+  template <class L> INLINE void flip_signs() {
+    constexpr int kColumns = (1 << kLast) - 1;
 #pragma unroll
     for (int r = 0; r < kValues; r += kVector) {
-      const u32 bits = bytes[mine / 8 + (L::of_register(r) & kColumns) / 8] >> mine % 8;
+      const u32 bits = sign_bits<L>(r);
 #pragma unroll
       for (int j = 0; j < kVector; ++j)
         values[r + j] = flip(values[r + j], bits << (31 - (j & kColumns)));
@@ -154,6 +160,19 @@ struct Tile {
   template <class T> INLINE void unpack(const Loaded<T, kVector> (&packs)[kValues / kVector]) {
 #pragma unroll
     for (int r = 0; r < kValues; ++r) values[r] = packs[r / kVector][r % kVector];
+  }
+
+  // H D of the packs, to shared memory.
+  template <class T> INLINE void signed_transform(const Loaded<T, kVector> (&packs)[kValues / kVector]) {
+    if constexpr (kOnTensorCores<T>) {
+#pragma unroll
+      for (int r = 0; r < kValues; r += kVector) first_stages(values + r, packs[r / kVector], sign_bits<In>(r));
+      transform<true, kMmaStages>();
+    } else {
+      unpack(packs);
+      flip_signs<In>();
+      transform<true>();
+    }
   }
 };
 

@@ -49,9 +49,7 @@ fjlt(Batch<X> batch, Arguments a) {
     T tile;
     T::hash_signs(a.key, column);
     __syncthreads();  // It also ends the sampling of the block before.
-    tile.unpack(packs);
-    tile.flip_signs<In>();
-    tile.transform<true>();
+    tile.signed_transform(packs);
 
     // A thread owns a pack of outputs, the same in every block, so the order of sums is fixed.
     const int count = (out_dim + N - 1) / N;

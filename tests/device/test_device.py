@@ -1,8 +1,12 @@
 """The software device itself: it runs others' kernels right, and catches each planted bug."""
 
+from importlib.util import find_spec
+from pathlib import Path
+
 import numpy as np
 import pytest
 from helpers import on_device
+from ml_dtypes import bfloat16
 
 import device
 import gpujl
@@ -46,6 +50,49 @@ def test_nvidias_mathematics(software, rng, dtype):
     for name in "sqrt", "log", "sin", "tanh", "rint":
         got = getattr(software, name)(software.asarray(x)).get()
         np.testing.assert_allclose(got, getattr(np, name)(x), rtol=4 * np.finfo(dtype).eps)
+
+
+CUTE = """
+#include <cute/tensor.hpp>
+#include <cute/atom/mma_atom.hpp>
+using namespace cute;
+extern "C" __global__ void k(const %s* x, const %s* y, float* z) {
+  auto a = make_tensor(x, Layout<Shape<_16, _16>, Stride<_16, _1>>{});
+  auto b = make_tensor(y, Layout<Shape<_8, _16>, Stride<_16, _1>>{});
+  auto c = make_tensor(z, Layout<Shape<_16, _8>, Stride<_8, _1>>{});
+  auto mma = make_tiled_mma(%s{});
+  auto mine = mma.get_slice(threadIdx.x);
+  auto ra = mine.partition_fragment_A(a);
+  auto rb = mine.partition_fragment_B(b);
+  auto rc = mine.partition_fragment_C(c);
+  copy(mine.partition_A(a), ra), copy(mine.partition_B(b), rb), copy(mine.partition_C(c), rc);
+  gemm(mma, ra, rb, rc);
+  copy(rc, mine.partition_C(c));
+}
+"""
+
+
+@each("dtype, kind, name", [(np.float16, "half_t", "F16"), (bfloat16, "bfloat16_t", "BF16")])
+def test_mma_has_the_layout_that_cute_expects(software, rng, tmp_path, dtype, kind, name):
+    if (cutlass := find_spec("cutlass_library")) is None:
+        pytest.skip("it needs nvidia-cutlass")
+    from cuda.core import Program, ProgramOptions
+
+    # CUDA 13's newest libcu++ is too new for CuTe, so CuPy's copy answers to both of its names.
+    folder = Path(cutlass.submodule_search_locations[0])
+    (tmp_path / "cccl").symlink_to(libcu := next(folder.parent.glob("cupy/**/libcudacxx")))
+    toolkit = folder.parent.glob("nvidia/*/include")
+    headers = list(map(str, [folder / "source/include", tmp_path, libcu, *toolkit]))
+    options = ProgramOptions(
+        arch="sm_80", std="c++17", include_path=headers, device_as_default_execution_space=True
+    )
+    code = CUTE % (kind, kind, f"SM80_16x8x16_F32{name}{name}F32_TN")
+    a, b, c = (rng.integers(-9, 10, shape).astype("f") for shape in ((16, 16), (8, 16), (16, 8)))
+    given = [software.asarray(x.astype(dtype).view("u2")) for x in (a, b)]
+    module = software.cuda.function.Module()
+    module.load(bytes(Program(code, "c++", options).compile("ptx").code))
+    module.get_function("k")((1,), (32,), (*given, sums := software.asarray(c)))
+    assert np.array_equal(sums.get(), a @ b.T + c)
 
 
 def run(cupy, body, threads=32):

@@ -39,4 +39,5 @@ void atomic_add(Warp&, const Instruction&);
 // Instructions in which the lanes of a warp meet.
 void shuffle(Warp&, const Instruction&);
 void vote(Warp&, const Instruction&);
+void multiply_matrices(Warp&, const Instruction&);
 void synchronise_warp(Warp&, const Instruction&);

@@ -78,6 +78,16 @@ def test_16_bit_rows_meet_a_matrix_in_16_bit_parts(software, rng, kind, products
     assert len(device.launches(calls)) == 1  # It rounds the sums. Nothing widens the rows.
 
 
+@pytest.mark.parametrize("number, used", [(0, True), (1, False)])
+def test_fjlt_of_16_bit_rows_starts_on_tensor_cores_from_sm_80(software, rng, number, used):
+    from device.counting import count
+
+    p, x = gpujl.FJLT(768, 256), rng.standard_normal((9, 768)).astype(np.float16)
+    with software.cuda.Device(number):
+        assert (count(p, software.asarray(x)).instructions["tensor"] > 0) == used
+        assert_close(p(software.asarray(x)).get(), p(x.astype(float)))
+
+
 def test_gaussian_entries_need_no_float64(software):
     from device.counting import count
 

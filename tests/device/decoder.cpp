@@ -1,106 +1,13 @@
-// From PTX text to a Program. Calls are inlined, and immediates become constant registers.
-#include <algorithm>
-#include <bit>
+// From a kernel's tokens to a Program. Calls are inlined, and immediates become constant registers.
 #include <optional>
-#include <sstream>
 
 #include "memory.h"
+#include "reader.h"
 #include "warp.h"
-
-using std::string;
 
 namespace {
 
 constexpr int kInvalidPtx = 218;
-
-Type type_named(const string& name) {
-  if (name == "pred") return {'p', 32};
-  if (name == "bf16") return {'B', 16};
-  for (const char* bits : {"8", "16", "32", "64"})
-    if (name.size() > 1 && strchr("busf", name[0]) && name.substr(1) == bits) return {name[0], atoi(bits)};
-  return {};
-}
-
-std::vector<string> tokenise(const string& ptx) {
-  std::vector<string> tokens;
-  std::istringstream lines(ptx);
-  const auto in_word = [](char c) { return isalnum(c) || c == '_' || c == '$' || c == '%'; };
-  for (string line; getline(lines, line);) {
-    line = line.substr(0, line.find("//"));
-    const size_t first = tokens.size();
-    for (size_t at = 0, end; at < line.size(); at = end) {
-      end = at + 1;
-      if (isspace(line[at])) continue;
-      if (line[at] == '"') end = line.find('"', end) + 1;
-      // A directive ends at the next dot; an opcode, a register or a number goes on.
-      while ((line[at] == '.' || in_word(line[at])) && end < line.size()) {
-        if (line.compare(end, 2, "::") == 0) end += 2;
-        else if (in_word(line[end]) || (line[end] == '.' && line[at] != '.')) ++end;
-        else break;
-      }
-      tokens.push_back(line.substr(at, end - at));
-    }
-    if (tokens.size() > first && (tokens[first] == ".loc" || tokens[first] == ".file")) tokens.resize(first);
-  }
-  return tokens;
-}
-
-struct Declaration {
-  string name;
-  u32 alignment = 1, size = 0, element = 0;
-};
-
-struct Reader {
-  const std::vector<string>& tokens;
-  size_t at;
-
-  const string& peek() const { return tokens.at(at); }
-  const string& next() { return tokens.at(at++); }
-  bool accept(const char* token) { return peek() == token && ++at; }
-  void skip_past(const char* token) { while (next() != token) {} }
-  void skip_block() {
-    for (int depth = 1; depth;) depth += (peek() == "{") - (peek() == "}"), ++at;
-  }
-  bool at_number() const { return peek() == "-" || isdigit(peek()[0]); }
-
-  // The bits of a literal, as a value of `type`.
-  u64 number(Type type = {}) {
-    const bool negative = accept("-");
-    const string& text = next();
-    const char mark = text.size() > 2 ? tolower(text[1]) : 0;
-    double real;
-    if (mark == 'f' || mark == 'd') {
-      const u64 bits = stoull(text.substr(2), nullptr, 16);
-      if (!negative && (mark == 'd') == type.wide()) return bits;
-      real = mark == 'f' ? std::bit_cast<float>(u32(bits)) : std::bit_cast<double>(bits);
-    } else if (text.find('.') != string::npos) real = stod(text);
-    else return (negative ? -1 : 1) * stoull(text, nullptr, 0);
-    real = negative ? -real : real;
-    return type.wide() ? std::bit_cast<u64>(real) : std::bit_cast<u32>(float(real));
-  }
-
-  // As `.param .align 8 .b8 name[16]`.
-  Declaration declaration() {
-    Declaration d;
-    bool pointer = false;  // Then `.align` is that of what it points to.
-    while (peek()[0] == '.') {
-      const string word = next().substr(1);
-      pointer |= word == "ptr";
-      if (word == "align") d.alignment = std::max<u32>(d.alignment, number() * !pointer);
-      else if (const Type type = type_named(word); type.bits) d.size = d.element = type.bits / 8;
-    }
-    d.name = next(), d.alignment = std::max(d.alignment, d.element);
-    while (accept("[")) d.size *= peek() == "]" ? 0 : number(), ++at;
-    return d;
-  }
-
-  std::vector<Declaration> declarations() {
-    std::vector<Declaration> list;
-    if (accept("("))
-      while (!accept(")")) list.push_back(declaration()), accept(",");
-    return list;
-  }
-};
 
 u32 place(u32& used, const Declaration& d) {
   used = (used + d.alignment - 1) / d.alignment * d.alignment + d.size;
@@ -317,6 +224,15 @@ class Decoder {
       if (name == "shfl") add(i, r.accept("|") ? operand(r, word) : fresh(false));
       while (r.accept(",")) add(i, operand(r, word));
       if (!opcode.take("sync")) i.run = nullptr, i.flow = kNext;
+    } else if (name == "mma") {
+      const auto& types = opcode.types;
+      i.kind = kTensor, i.mode = types.at(1).family == 'B';
+      for (Type type : {types.at(0), word, word, types.at(3)})
+        for (Register part : operands(r, type)) add(i, part);
+      add(i, constant(kAllLanes, false));
+      bool known = module.target >= 80 && types[0].bits == 32 && types[1].bits == 16;
+      for (const char* modifier : {"sync", "aligned", "m16n8k16", "row", "col"}) known &= opcode.take(modifier);
+      if (known) i.flow = kGather, i.run = multiply_matrices;
     } else if (name == "ld" || name == "st" || name == "atom" || name == "red") access(r, opcode, i);
     else if (name == "cvta") {
       const bool to = opcode.take("to");
@@ -400,51 +316,6 @@ class Decoder {
 };
 
 }  // namespace
-
-Opcode::Opcode(const string& text) {
-  std::istringstream parts(text);
-  getline(parts, name, '.');
-  for (string part; getline(parts, part, '.');)
-    if (const Type type = type_named(part); type.bits) types.push_back(type);
-    else modifiers.push_back(part);
-}
-
-bool Opcode::take(const string& modifier) { return std::erase(modifiers, modifier); }
-
-int Opcode::take_one(std::initializer_list<const char*> choices) {
-  for (auto choice = choices.begin(); choice != choices.end(); ++choice)
-    if (take(*choice)) return choice - choices.begin();
-  return -1;
-}
-
-Module::Module(const string& ptx, int device) : tokens(tokenise(ptx)) {
-  for (Reader r{tokens, 0}; r.at < tokens.size();) {
-    const string& word = r.next();
-    if (word == ".target") target = atoi(r.next().c_str() + 3);
-    else if (word == ".section") r.skip_past("{"), r.skip_block();
-    else if (word == ".entry" || word == ".func") {
-      const size_t start = r.at;
-      r.declarations();
-      const string& name = r.next();
-      while (r.peek() != "{" && r.peek() != ";") ++r.at;
-      if (r.next() == "{") functions[name] = start, r.skip_block();
-    } else if (word == ".shared") {
-      const size_t start = r.at;
-      shared[r.declaration().name] = start;
-    } else if (word == ".global" || word == ".const") {
-      const Declaration d = r.declaration();
-      u8* to = reinterpret_cast<u8*>(globals[d.name] = allocate(d.size, device, kModuleData).address);
-      memset(to, 0, d.size);
-      while (!r.accept(";")) {
-        if (!r.at_number()) ++r.at;
-        else {
-          const u64 bits = r.number({'b', int(8 * d.element)});
-          memcpy(to, &bits, d.element), to += d.element;
-        }
-      }
-    }
-  }
-}
 
 Program Module::decode(const string& kernel) const {
   if (!functions.count(kernel)) throw Fault("no kernel is named " + kernel, 500);
