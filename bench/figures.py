@@ -8,7 +8,7 @@ from sklearn.random_projection import GaussianRandomProjection, SparseRandomProj
 
 import gpujl
 from gpujl.jobs.peers import wall_clock
-from gpujl.quality import plots
+from gpujl.quality import plan, plots
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -20,9 +20,11 @@ def dimensions(x):
     dims = [16, 32, 64, 128, 256, 384, 512]
     curves = {
         "FJLT": [gpujl.audit(held, gpujl.project(held, k)) for k in dims],
-        "PCA, fitted on other rows": [gpujl.audit(held, held @ axes[:k].T) for k in dims],
+        "PCA": [gpujl.audit(held, held @ axes[:k].T) for k in dims],
     }
-    plots.plan(DOCS / "dimensions.png", curves)
+    codes = plan.codes(plan.baseline_of(held, 10, 0), 0)
+    plots.plan(DOCS / "dimensions.png", curves, codes)
+    print(*codes, sep="\n")
     for name, audits in curves.items():
         for a in audits:
             print(
@@ -34,7 +36,14 @@ def speed_and_error(d=4096, k=512):
     """No side preallocates, since scikit-learn cannot."""
     rng = np.random.default_rng(0)
     x = rng.standard_normal((2**26 // d, d), np.float32)
-    ours = [gpujl.FJLT, gpujl.SRHT, gpujl.SparseJL, gpujl.Gaussian, gpujl.Orthogonal]
+    ours = [
+        gpujl.FJLT,
+        gpujl.Rotation,
+        gpujl.SRHT,
+        gpujl.SparseJL,
+        gpujl.Gaussian,
+        gpujl.Orthogonal,
+    ]
     calls = {kind.__name__: kind(d, k) for kind in ours}
     calls["SparseJL nnz=1"] = gpujl.SparseJL(d, k, nnz=1)
     for name, kind in ("Gaussian", GaussianRandomProjection), ("sparse", SparseRandomProjection):
@@ -45,7 +54,7 @@ def speed_and_error(d=4096, k=512):
     inputs = {"dense rows": x[:400], "one-hot rows": np.eye(d, dtype=np.float32)[:400]}
     with plots.panels(DOCS / "speed-error.png", 2, 4.4) as axes:
         for panel, (title, rows) in zip(axes, inputs.items(), strict=True):
-            for (name, call), marker in zip(calls.items(), "osD^vPX*", strict=True):
+            for (name, call), marker in zip(calls.items(), "ohsD^vPX*", strict=True):
                 error = gpujl.audit(rows, call(rows)).distance_error.worst
                 panel.plot(x.nbytes / seconds[name] / 1e9, error, marker, markersize=9, label=name)
                 print(f"{title}, {name}: {seconds[name] * 1e3:.0f} ms, worst error {error:.1%}")

@@ -17,7 +17,7 @@ def is_torch(x: object) -> bool:
     """Whether it is a tensor, or a list or dict of them, or stands for one in torch.fx."""
     if "torch" not in sys.modules:
         return False
-    if isinstance(x, (list, tuple, dict)) and x:
+    if isinstance(x, (list, tuple, dict)) and len(x):
         x = next(iter(x.values() if isinstance(x, dict) else x))
     torch = sys.modules["torch"]
     return hasattr(torch, "fx") and isinstance(x, (torch.Tensor, torch.fx.Proxy))

@@ -77,7 +77,7 @@ def test_links(page):
 
 def public():
     """Each public function and class, and each method that gpujl adds to a class."""
-    for module in gpujl, gpujl.sketch, gpujl.sklearn, gpujl.torch:
+    for module in gpujl, gpujl.sketch, gpujl.sklearn, gpujl.torch, gpujl.sentence_transformers:
         for name in module.__all__:
             yield pytest.param(module, getattr(module, name), id=f"{module.__name__}.{name}")
 
