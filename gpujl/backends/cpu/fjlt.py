@@ -149,7 +149,7 @@ def plan_fjlt(m: LinearMap, given: np.dtype) -> Run[np.ndarray]:
     segment = 1 << max(20, bits + 1)
     lone = Bound(_adjoint if m.adjoint else _forward, dtype, arguments)
     kernels = tasks.Kernels(lone)
-    if fwht.bits(m) <= fjlt_lanes.MAX_BITS - m.adjoint:
+    if fwht.bits(m) <= (fjlt_lanes.MAX_ADJOINT_BITS if m.adjoint else fjlt_lanes.MAX_BITS):
         group, *by_columns = fjlt_lanes.bound(m, dtype, columns, weights)
         kernels = tasks.Kernels(group, lone, VECTOR_BYTES // weights.itemsize // 2 - 1, *by_columns)
         if VECTOR_BYTES == 64 and not m.adjoint:

@@ -35,6 +35,7 @@ from gpujl.backends.cpu.vectors import I64, VECTOR_BYTES, Vectors
 from gpujl.maps import LinearMap, fjlt, fwht, signs
 
 MAX_BITS = 13  # Beyond this a group of rows outgrows the second-level cache.
+MAX_ADJOINT_BITS = 10 if VECTOR_BYTES == 64 else 12  # Beyond this a row at a time is faster.
 _LEAF, _BLOCK = 16, 256
 _PITCH = _BLOCK + 2  # Vectors from block to block. The gap puts them in different cache sets.
 _MOST_PARTS = 8

@@ -1,11 +1,11 @@
 """Scores of packed codes, and the best of them.
 
-Queries become 16-bit integers, which costs about a hundredth of the error of 8-bit codes. 32 bytes
-of a code are 16 lanes, and each field of a lane is one vector of levels; a query's coordinates are
-put in that order once, so that the codes need no shuffle.
+Queries become 16-bit integers, which costs about a hundredth of the error of 8-bit codes. A run of
+a code's bytes is a vector of 16-bit lanes, and each field of a lane is one vector of levels; a
+query's coordinates are put in that order once, so that the codes need no shuffle.
 """
 
-from functools import cache
+from functools import cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +16,7 @@ from numba.extending import intrinsic
 
 from gpujl._threads import get_num_threads, run_tasks
 from gpujl.arrays.layout import spans
-from gpujl.backends.cpu.butterflies import (
-    case_loop,
-)
+from gpujl.backends.cpu.butterflies import case_loop
 from gpujl.backends.cpu.jit import Kernel, Packed, aligned_copy, inlined, packed
 from gpujl.backends.cpu.rows import (
     SPARE,
@@ -41,37 +39,42 @@ from gpujl.backends.cpu.simd import (
 from gpujl.backends.cpu.vectors import FEATURES, I8, I16, I32, I64, Vectors
 from gpujl.maps import codes
 
-_ROWS, _BYTES = 8, 32  # Scored together; and read at a time from each.
+_ROWS = 8  # Scored together.
+_BYTES = 64 if "+avx512bw" in FEATURES else 32  # In a run.
+_LANES = _BYTES // 2
 _UNPACKED = 16  # The bits of a level in scratch.
 _FEW = 2  # Queries for which unpacking into scratch does not pay.
 _TASK = 2**30  # Multiply-adds, at most.
-SHORTS, INTS = ir.VectorType(I16, 16), ir.VectorType(I32, 8)
+SHORTS, INTS = ir.VectorType(I16, _LANES), ir.VectorType(I32, _LANES // 2)
 
 
 def _fields(v: Vectors, pointer: Any, offset: Any, bits: int) -> list[Any]:
     b = v.b
     raw = b.load(b.bitcast(b.gep(pointer, [offset]), SHORTS.as_pointer()), align=1)
-    shifted = (b.lshr(raw, ir.Constant(SHORTS, [shift] * 16)) for shift in range(0, 16, bits))
-    return [b.and_(x, ir.Constant(SHORTS, [2**bits - 1] * 16)) for x in shifted]
+    shifted = (b.lshr(raw, ir.Constant(SHORTS, [shift] * _LANES)) for shift in range(0, 16, bits))
+    return [b.and_(x, ir.Constant(SHORTS, [2**bits - 1] * _LANES)) for x in shifted]
 
 
 def _pair_products(v: Vectors, a: Any, b: Any) -> Any:
     if "+avx2" in FEATURES:
-        return v.call("llvm.x86.avx2.pmadd.wd", INTS, a, b)
+        name = "avx512.pmaddw.d.512" if _BYTES == 64 else "avx2.pmadd.wd"
+        return v.call(f"llvm.x86.{name}", INTS, a, b)
     products = v.b.mul(*(v.b.sext(x, ir.VectorType(I32, 16)) for x in (a, b)))
     return v.b.add(*(v.shuffle(products, products, range(odd, 16, 2)) for odd in (0, 1)))
 
 
 @intrinsic
 def _products(_: Any, rows: Any, step: Any, runs: Any, bits: Any, query: Any, out: Any) -> Any:
-    """<levels, query> for 8 rows of ``runs`` times 32 bytes. The sums may wrap around."""
+    """<levels, query> for 8 rows of so many ``runs``. The sums may wrap around."""
 
     def emit(b: Any, source: Any, step: Any, runs: Any, size: Any, query: Any, out: Any) -> None:
         v = Vectors(b, types.float32, _ROWS)
         sums = [cgutils.alloca_once_value(b, ir.Constant(INTS, None)) for _ in range(_ROWS)]
         for case in *codes.STEPS, _UNPACKED:
             with case_loop(b, size, case, runs) as n:
-                mine = b.bitcast(b.gep(query, [b.mul(n, I64(256 // case))]), SHORTS.as_pointer())
+                mine = b.bitcast(
+                    b.gep(query, [b.mul(n, I64(8 * _BYTES // case))]), SHORTS.as_pointer()
+                )
                 for r, total in enumerate(sums):
                     offset = b.add(b.mul(step, I64(r)), b.mul(n, I64(_BYTES)))
                     for f, levels in enumerate(_fields(v, source, offset, case)):
@@ -79,11 +82,13 @@ def _products(_: Any, rows: Any, step: Any, runs: Any, bits: Any, query: Any, ou
                         b.store(b.add(b.load(total), term), total)
         totals = [b.load(total) for total in sums]
         for bit in 1, 2, 4:  # Each step halves the vectors, and the lanes that a row has in them.
-            low = [8 + (i ^ bit) if i & bit else i for i in range(8)]
-            high = [8 + i if i & bit else i ^ bit for i in range(8)]
+            low = [INTS.count + (i ^ bit) if i & bit else i for i in range(INTS.count)]
+            high = [INTS.count + i if i & bit else i ^ bit for i in range(INTS.count)]
             pairs = zip(totals[::2], totals[1::2], strict=True)
             totals = [b.add(v.shuffle(*pair, low), v.shuffle(*pair, high)) for pair in pairs]
-        b.store(totals[0], b.bitcast(out, INTS.as_pointer()), align=4)
+        eights = (range(i, i + _ROWS) for i in range(0, INTS.count, _ROWS))
+        result = reduce(b.add, (v.shuffle(totals[0], totals[0], some) for some in eights))
+        b.store(result, b.bitcast(out, result.type.as_pointer()), align=4)
 
     return typed(types.void, (rows, step, runs, bits, query, out), emit)
 
@@ -161,7 +166,7 @@ def _replace_worst(heap: Pointer, size: int, key: np.uint64) -> None:
 def _scan(a: Arguments, rows: np.ndarray, out: np.ndarray, first: int) -> None:
     """``out`` has a row for each query: its float32 scores, or a heap of uint64 ranks."""
     count, size, queries = rows.shape[0], rows.shape[1], out.shape[0]
-    length, pitch = a.runs * 256 // a.bits, max(size, a.runs * _BYTES)
+    length, pitch = a.runs * 8 * _BYTES // a.bits, max(size, a.runs * _BYTES)
     spare = allocate(a.terms, 4 * length + 2 * pitch + queries)
     products, scores, floats = pointer_to(np.int32, spare), at(spare, 8), at(spare, 16)
     scales, offsets, gains = at(spare, 24), at(spare, 32), at(spare, 40)
@@ -171,7 +176,7 @@ def _scan(a: Arguments, rows: np.ndarray, out: np.ndarray, first: int) -> None:
         worst[q] = np.nan
     for top in range(0, count, _ROWS):
         source, step, height = row(rows, top), rows.strides[0], min(_ROWS, count - top)
-        if top + _ROWS + 2 > count:  # The last run of a code may read up to 19 bytes beyond it.
+        if top + _ROWS + 4 > count:  # The last run of a code may read up to 51 bytes beyond it.
             source, step = padded, pitch
             for r in range(_ROWS):
                 copy(row(rows, top + min(r, height - 1)), at(padded, r * pitch), size)
@@ -186,7 +191,7 @@ def _scan(a: Arguments, rows: np.ndarray, out: np.ndarray, first: int) -> None:
         if queries > _FEW:
             for r in range(_ROWS):
                 _unpack(at(source, r * step), runs, bits, at(unpacked, 2 * r * length))
-            source, step, runs, bits = unpacked, 2 * length, length // 16, _UNPACKED
+            source, step, runs, bits = unpacked, 2 * length, length // _LANES, _UNPACKED
         for q in range(queries):
             _products(source, step, runs, bits, at(a.vectors, q * length), products)
             if _finish(products, a.sums[q], at(a.terms, 4 * q), scales, worst[q], scores) == 0:
@@ -207,7 +212,7 @@ def _scan(a: Arguments, rows: np.ndarray, out: np.ndarray, first: int) -> None:
 def _order(bits: int, width: int) -> np.ndarray:
     """The coordinate of each run, field and lane, or ``width`` beyond the last."""
     each = 8 // bits
-    run, field, lane = np.ogrid[: -(-width * bits // 256), : 2 * each, :16]
+    run, field, lane = np.ogrid[: -(-width * bits // (8 * _BYTES)), : 2 * each, :_LANES]
     byte = _BYTES * run + 2 * lane + field // each
     return np.minimum(byte * each + each - 1 - field % each, width).ravel()
 
@@ -224,7 +229,7 @@ def _arguments(queries: codes.Queries) -> Packed:
     terms = np.empty((count, 4), np.float32)
     terms[:, 0], terms[:, 1], terms[:, 2:] = unit * queries.weights[0], sums / 2, queries.terms
     tables = aligned_copy(whole.take(order, axis=1)), (sums * half).astype(np.int32), terms
-    runs = len(order) * queries.bits // 256
+    runs = len(order) * queries.bits // (8 * _BYTES)
     return packed(Arguments(queries.bits, queries.metric, *queries.weights[1:], runs, *tables))
 
 
