@@ -8,9 +8,9 @@ INLINE float warp_sum(float value) {
   return value;
 }
 
-// One warp writes one code. `residual(i)` gives 8 coordinates of r from i, with zeros beyond `width`.
-// `squares` is |r|^2, and `original` |x|^2.
-template <int kBits, class F>
+// One warp writes one code. `residual(i, i / 256)` gives 8 coordinates of r from i, with zeros beyond
+// `width`. `squares` is |r|^2, and `original` |x|^2.
+template <int kBits, int kUnrolled = 1, class F>
 INLINE void write_code(unsigned char* code, int width, float step, float squares, float original, F residual) {
   constexpr int kHalf = 1 << (kBits - 1);
   const int lane = threadIdx.x % 32, size = (i64(width) * kBits + 7) / 8;
@@ -18,15 +18,20 @@ INLINE void write_code(unsigned char* code, int width, float step, float squares
   const bool finite = squares < infinity && original < infinity, coded = finite && squares > 0;
   const float inverse = __fdividef(rsqrtf(squares), rsqrtf(width) * step);
   float product = 0;
-  for (int i = 8 * lane; i < width; i += 8 * 32) {
-    const Pack<float, 8> r = residual(i);
+#pragma unroll(kUnrolled)
+  for (int turn = 0; turn * 256 < width; ++turn) {
+    const int i = turn * 256 + 8 * lane;
+    if (i >= width) break;
+    const Pack<float, 8> r = residual(i, turn);
     u32 halves[2] = {};
 #pragma unroll
     for (int j = 0; j < 8; ++j) {
       // Adding 1.5 * 2^23, rounded up, leaves the ceiling in the low bits with no conversion.
-      const float shifted = __fadd_ru(fminf(fmaxf(r.at[j] * inverse, 1 - kHalf), kHalf), 12582912.f + (kHalf - 1));
-      product += r.at[j] * (shifted - (12582912.f + (kHalf - 1)) - 0.5f);
-      halves[j / 4] = (halves[j / 4] << kBits) + (__float_as_uint(shifted) - 0x4B400000);
+      constexpr float kShift = 12582912.f + (kHalf - 1);
+      constexpr int kLeast = 0x4B400000;  // The bits of 1.5 * 2^23.
+      const int shifted = min(max(__float_as_int(__fmaf_ru(r.at[j], inverse, kShift)), kLeast), kLeast + 2 * kHalf - 1);
+      product += r.at[j] * (__int_as_float(shifted) - kShift - 0.5f);
+      halves[j / 4] = (halves[j / 4] << kBits) + (shifted - kLeast);
     }
     const int beyond = width % 8 && i + 8 > width ? (i + 8 - width) * kBits : 0;
     const u64 levels = coded ? (u64(halves[0]) << 4 * kBits | halves[1]) >> beyond << beyond : 0;

@@ -118,6 +118,18 @@ template <int N, class T> INLINE void store_whole(T* to, const Pack<T, N>& pack)
   }
 }
 
+// The same to shared memory.
+template <int N, class T> INLINE void store_shared(T* to, const Pack<T, N>& pack) {
+  if constexpr (sizeof(pack) == 16) {
+    Pack<u32, 4> words;
+    memcpy(&words, &pack, 16);
+    asm volatile("st.shared.v4.b32 [%0], {%1, %2, %3, %4};" ::"r"(u32(__cvta_generic_to_shared(to))),
+                 "r"(words.at[0]), "r"(words.at[1]), "r"(words.at[2]), "r"(words.at[3]) : "memory");
+  } else {
+    store(to, pack);
+  }
+}
+
 // Whether every pack of every row is aligned and whole.
 template <class T> INLINE bool packed(const T* rows, i64 stride, i64 width) {
   return ((reinterpret_cast<u64>(rows) | (stride | width) * sizeof(T)) & 15) == 0;

@@ -7,8 +7,8 @@
 #include "codes.cuh"
 
 // Given: X, Y, kWidth, kOutDim, kGroup, kPiles, kRounds, kRows, kBlock, kInverse, kBits.
-// `table` has a line for each round and one more. A line has where each group then lies, the signs
-// of the groups in the order in which they lie, and the signs of the block that covers a ragged end.
+// `table` has a line for each round and one more. A line has the byte at which each group then lies,
+// the signs of the groups in the order in which they lie, and those of the block that covers a ragged end.
 struct Arguments { const u32* table; Scale factor; Scale scale; float step; const float* centre; };
 
 typedef Sum<X> Acc;
@@ -24,14 +24,20 @@ constexpr int kSpacing = kGroup > 1 ? kGroup + 4 : 1, kPitch = (kRounded / kGrou
 constexpr int kPair = kRows % 2 ? 1 : 2;
 
 INLINE Acc* tile(int row) { return reinterpret_cast<Acc*>(shared_memory) + row * kPitch; }
-INLINE int place(const u32* line, int column) { return line[column / kGroup] + column % kGroup; }
+INLINE Acc* bytes_on(Acc* p, u32 bytes) { return reinterpret_cast<Acc*>(reinterpret_cast<char*>(p) + bytes); }
+INLINE Acc* place(Acc* row, const u32* line, u32 column) { return bytes_on(row + column % kGroup, line[column / kGroup]); }
 
-// Item number `item`, where a row has kCount, in runs of kRun that alternate between two rows.
+// This thread's item among those from `first`. A row has kCount, in runs of kRun that alternate
+// between two rows.
 template <int kRun, int kCount> struct Item {
   int row, number;
-  INLINE Item(u32 item)
-      : row(item / (kPair * kCount) * kPair + item / kRun % kPair),
-        number(item % (kPair * kCount) / (kPair * kRun) * kRun + item % kRun) {}
+  INLINE Item(u32 first) {
+    constexpr u32 kBoth = kPair * kRun, kRuns = kCount / kRun;
+    const u32 run = first / kBoth + threadIdx.x / kBoth;
+    const u32 pair = (kRuns % (kBlock / kBoth) ? run : first / kBoth) / kRuns;  // A constant, if it can be.
+    row = pair * kPair + threadIdx.x / kRun % kPair;
+    number = (run - pair * kRuns) * kRun + threadIdx.x % kRun;
+  }
 };
 
 template <int n> INLINE void hadamard(Acc (&v)[n]) {
@@ -61,7 +67,7 @@ template <int n> INLINE void write(Acc* to, const Acc* from) {
     Pack<Acc, W> pack;
 #pragma unroll
     for (int i = 0; i < W; ++i) pack.at[i] = from[j + i];
-    store(to + j, pack);
+    store_shared(to + j, pack);
   }
 }
 
@@ -89,10 +95,10 @@ template <int = 0> INLINE void within_end(const u32* line, Acc factor, int heigh
   if (row < height) {
     Acc v[kGroup];
 #pragma unroll
-    for (int j = 0; j < kGroup; ++j) v[j] = tile(row)[place(line, first + j)];
+    for (int j = 0; j < kGroup; ++j) v[j] = *place(tile(row), line, first + j);
     signed_hadamard(v, line[2 * kPlaces + threadIdx.x % kPiles], factor);
 #pragma unroll
-    for (int j = 0; j < kGroup; ++j) tile(row)[place(line, first + j)] = v[j];
+    for (int j = 0; j < kGroup; ++j) *place(tile(row), line, first + j) = v[j];
   }
   __syncthreads();
 }
@@ -101,17 +107,17 @@ template <int kFirst, int kCount> INLINE void across_groups(const u32* line, int
   constexpr int kItems = kCount * kGroup, kAtOnce = kPiles < 4 ? kPiles : 4;
 #pragma unroll
   for (int first = 0; first < kRows * kItems; first += kBlock) {
-    const Item<kGroup, kItems> item(first + threadIdx.x);
+    const Item<kGroup, kItems> item(first);
     if (item.row >= height) continue;
     const int block = item.number / kGroup, column = kFirst + item.number % kGroup;
-    Acc* at[kPiles];
+    Acc *row = tile(item.row), *at[kPiles];
     Acc v[kPiles];
 #pragma unroll
     for (int t = 0; t < kPiles; t += kAtOnce) {
       const Pack<u32, kAtOnce> places = load<kAtOnce>(line + block * kPiles + t);
 #pragma unroll
       for (int n = 0; n < kAtOnce; ++n) {
-        at[t + n] = tile(item.row) + (kFirst ? place(line, column + (t + n) * kGroup) : column + places.at[n]);
+        at[t + n] = kFirst ? place(row, line, column + (t + n) * kGroup) : bytes_on(row + column, places.at[n]);
         v[t + n] = *at[t + n];
       }
     }
@@ -128,7 +134,7 @@ template <bool kToTile, bool kDealt, int n> INLINE void move(Acc* row, int first
 #pragma unroll
   for (int j = 0; j < n; j += kRun) {
     const u32 column = first + j;
-    Acc* at = row + (kDealt ? table[kRounds * kLine + column / kGroup] : column / kGroup * kSpacing) + column % kGroup;
+    Acc* at = kDealt ? place(row, table + kRounds * kLine, column) : row + column / kGroup * kSpacing + column % kGroup;
     if (kToTile) write<kRun>(at, values + j);
     else read<kRun>(values + j, at);
   }
@@ -139,7 +145,7 @@ template <class Out> INLINE void finish(const Batch<X, Out>& batch, const Argume
   const auto store_all = [&](bool whole) {
 #pragma unroll
     for (int first = 0; first < kRows * kPacks; first += kBlock) {
-      const Item<16 / N, kPacks> item(first + threadIdx.x);
+      const Item<16 / N, kPacks> item(first);
       if (item.row >= height) continue;
       Acc v[N];
       move<false, !kInverse, N>(tile(item.row), item.number * N, v, a.table);
@@ -153,25 +159,32 @@ template <class Out> INLINE void finish(const Batch<X, Out>& batch, const Argume
 template <int = 0> INLINE void finish(const Batch<X, unsigned char>& batch, const Arguments& a, i64 top, int height) {
   for (int row = threadIdx.x / 32; row < height; row += kBlock / 32) {
     float squares = 0, original = 0;
-    const auto residual = [&](int i, float* squares_of_x = nullptr) {
+    const auto residual = [&](int i, float& squares_of_x) {
       Acc v[8];
       Pack<float, 8> r = {};
       move<false, true, 8>(tile(row), i, v, a.table);
       if (kOutDim == kWidth || i < kOutDim) r = load<8>(a.centre + i);
 #pragma unroll
       for (int j = 0; j < 8; ++j) {
-        if (squares_of_x) *squares_of_x += v[j] * v[j];  // A rotation keeps the norm.
+        squares_of_x += v[j] * v[j];  // A rotation keeps the norm.
         r.at[j] = kOutDim == kWidth || i + j < kOutDim ? a.scale.narrow * v[j] - r.at[j] : 0;
       }
       return r;
     };
-    for (int i = threadIdx.x % 32 * 8; i < kWidth; i += 32 * 8) {
-      const Pack<float, 8> r = residual(i, &original);
+    // A narrow row stays in registers between its norm and its levels. A wide one is read again.
+    constexpr int kTurns = (kWidth + 255) / 256, kHeld = kTurns <= 4 ? kTurns : 0;
+    Pack<float, 8> held[kHeld + !kHeld];
+#pragma unroll(kHeld + !kHeld)
+    for (int turn = 0; turn < kTurns; ++turn) {
+      const int i = turn * 256 + threadIdx.x % 32 * 8;
+      if (i >= kWidth) break;
+      const Pack<float, 8> r = held[kHeld ? turn : 0] = residual(i, original);
 #pragma unroll
       for (int j = 0; j < 8; ++j) squares += r.at[j] * r.at[j];
     }
-    write_code<kBits ? kBits : 1>(batch.y + (top + row) * batch.y_stride, kOutDim, a.step, warp_sum(squares),
-                                  warp_sum(original), residual);
+    write_code<kBits ? kBits : 1, kHeld + !kHeld>(
+        batch.y + (top + row) * batch.y_stride, kOutDim, a.step, warp_sum(squares), warp_sum(original),
+        [&](int i, int turn) { return kHeld ? held[turn] : residual(i, original); });
   }
 }
 
@@ -185,7 +198,7 @@ KERNEL(kBlock) rotation(Batch<X, Y> batch, Arguments a) {
   const auto load_all = [&](bool whole) {
 #pragma unroll
     for (int turn = 0; turn < kTurns; ++turn) {
-      const Mine item(turn * kBlock + threadIdx.x);
+      const Mine item(turn * kBlock);
       const int count = item.row >= height ? 0 : kTakes == kRounded ? N : kTakes - item.number * N;
       packs[turn] = load_some<N>(batch.x + (top + item.row) * batch.x_stride + item.number * N, count, whole);
     }
@@ -193,7 +206,7 @@ KERNEL(kBlock) rotation(Batch<X, Y> batch, Arguments a) {
   if (packed(batch.x, batch.x_stride, kTakes)) load_all(true); else load_all(false);
 #pragma unroll
   for (int turn = 0; turn < kTurns; ++turn) {
-    const Mine item(turn * kBlock + threadIdx.x);
+    const Mine item(turn * kBlock);
     Acc v[N];
 #pragma unroll
     for (int j = 0; j < N; ++j) v[j] = packs[turn][j];

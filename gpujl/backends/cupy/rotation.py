@@ -25,7 +25,7 @@ def _spacing(s: rotation.Shape) -> tuple[int, int]:
     return -(-s.width // 16) * 16 // s.group, s.group + 4 * (s.group > 1)
 
 
-def _table(m: LinearMap) -> np.ndarray:
+def _table(m: LinearMap, itemsize: int) -> np.ndarray:
     s, lines = rotation.shape(m), []
     count, spacing = _spacing(s)
 
@@ -37,9 +37,9 @@ def _table(m: LinearMap) -> np.ndarray:
     for one in rotation.rounds(m):
         signs = np.full(len(places), 2**32 - 1)
         signs[places[:mixed]] = sign_bits(one.key, mixed)
-        lines += [places * spacing, signs, sign_bits(one.end_key, 16)]
+        lines += [places * spacing * itemsize, signs, sign_bits(one.end_key, 16)]
         places[rotation.dealt(s, one)] = places[: s.groups].copy()
-    return np.concatenate([*lines, places * spacing]).astype(np.uint32)
+    return np.concatenate([*lines, places * spacing * itemsize]).astype(np.uint32)
 
 
 def fused(m: LinearMap, dtype: np.dtype) -> Run[DeviceView] | None:
@@ -68,7 +68,7 @@ def fused(m: LinearMap, dtype: np.dtype) -> Run[DeviceView] | None:
         kernel,
         threads,
         shared,
-        table=memory.table(library, ("rotation", m.in_dim, m.seed), lambda: _table(m)),
+        table=memory.table(library, ("rotation", m.in_dim, m.seed, size), lambda: _table(m, size)),
         factor=s.block**-0.5,
         scale=rotation.scale(m),
         **grid_arguments(library, m) if coding else {"step": 0, "centre": 0},
