@@ -7,6 +7,7 @@ from typing import Any, Protocol, Self, TypeVar
 import numpy as np
 
 CHUNK = 2**22  # Elements copied at a time where a layout or type needs a copy.
+STEP = 2**34  # Multiply-adds in one call of BLAS, which Ctrl-C cannot interrupt.
 
 
 class Strided(Protocol):

@@ -5,10 +5,11 @@ Every back end runs this. Matrices are held transposed, one column of the projec
 
 import numpy as np
 
-from gpujl import _checks, _plans, maps
+from gpujl import _plans, maps
 from gpujl.arrays import Csr, Rows, sparse
 from gpujl.arrays.dtypes import FLOAT32, FLOAT64, result_dtype, sum_dtype
-from gpujl.arrays.layout import CHUNK, spans
+from gpujl.arrays.layout import CHUNK, STEP, spans
+from gpujl.backends import orthogonal
 from gpujl.backends.protocol import Algebra, Entries, Run, RunCsr
 from gpujl.maps import LinearMap, dense
 
@@ -43,31 +44,16 @@ def host_algebra(entries: Entries, least_dtype: np.dtype = FLOAT32) -> Algebra[n
     )
 
 
-def _mixing(m: LinearMap, entries: Entries) -> np.ndarray:
-    """``scale / R``, where ``G^T = Q R`` and R's diagonal is positive: it turns G^T into Q."""
-    from scipy import linalg
-
-    k = m.out_dim
-    _checks.fits("the orthogonalising factor", (k, k), 32)
-    if m.in_dim < 2 * k:
-        r = np.linalg.qr(entries(m, np.arange(m.in_dim), FLOAT64), "r")
-        r *= np.sign(np.diag(r))[:, None]
-    else:  # G is then well conditioned, so its Gram matrix loses nothing and needs no room.
-        gram = np.zeros((k, k))
-        for part in spans(m.in_dim, BLOCK // k):
-            block = entries(m, np.arange(part.start, part.stop), FLOAT64)
-            gram += block.T @ block
-        r = linalg.cholesky(gram, overwrite_a=True)
-    return linalg.solve_triangular(r, np.diag(np.full(k, dense.scale(m))), overwrite_b=True)
-
-
 def whole_matrix(m: LinearMap, entries: Entries, dtype: np.dtype) -> np.ndarray:
     if m.method != "orthogonal":
         matrix = entries(m, np.arange(m.in_dim), dtype)
         matrix *= dense.scale(m)
         return matrix
-    factor = _plans.table((entries, (m, "mixing")), lambda: _mixing(m, entries))
-    return (entries(m, np.arange(m.in_dim), FLOAT64) @ factor).astype(dtype)
+    factor = _plans.table((entries, (m, "mixing")), lambda: orthogonal.mixing(m, entries))
+    matrix = np.empty((m.in_dim, m.out_dim), dtype)
+    for part in spans(m.in_dim, STEP // factor.size):
+        matrix[part] = entries(m, np.arange(part.start, part.stop), FLOAT64) @ factor
+    return matrix
 
 
 def as_operand(algebra: Algebra[Rows], x: Rows, dtype: np.dtype) -> Rows:
@@ -91,7 +77,9 @@ def plan_finish(algebra: Algebra[Rows], m: LinearMap) -> Run[Rows]:
     if m.method != "orthogonal":
         return lambda y, out: algebra.copy(y, out, dense.scale(m))
     forward = maps.directed(m, False)
-    factor = algebra.table((forward, "mixing"), lambda: _mixing(forward, algebra.host_entries))
+    factor = algebra.table(
+        (forward, "mixing"), lambda: orthogonal.mixing(forward, algebra.host_entries)
+    )
     return lambda y, out: _product(algebra, y, factor.T if m.adjoint else factor, out)
 
 
@@ -115,11 +103,13 @@ def plan(algebra: Algebra[Rows], m: LinearMap, given: np.dtype) -> Run[Rows]:
         return _plan_blocks(algebra, m, dtype)
     matrix = stored_matrix(algebra, m, dtype)
     matrix, step = matrix.T if m.adjoint else matrix, CHUNK // max(m.in_dim, m.out_dim)
+    most = STEP // (m.in_dim * m.out_dim)
 
     def run(x: Rows, out: Rows) -> None:
-        if x.dtype == out.dtype == dtype and algebra.has_rows(x) and algebra.has_rows(out):
+        direct = x.dtype == out.dtype == dtype and algebra.has_rows(x) and algebra.has_rows(out)
+        if direct and len(x) <= most:
             return algebra.matmul(x, matrix, out, False)
-        for rows in spans(len(x), step):
+        for rows in spans(len(x), most if direct else step):
             _product(algebra, x[rows], matrix, out[rows])
 
     return run

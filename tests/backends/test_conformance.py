@@ -10,7 +10,7 @@ from scipy import sparse
 
 import gpujl
 from gpujl import _plans
-from gpujl.backends import dense
+from gpujl.backends import dense, orthogonal
 
 each = pytest.mark.parametrize
 KINDS = [gpujl.FJLT, gpujl.SparseJL, gpujl.Gaussian]
@@ -134,6 +134,14 @@ def test_dense_matrices_block_by_block(side, rng, monkeypatch, kind, d, k):
         monkeypatch.setattr(dense, name, size)
     _plans.clear()
     check_both_ways(side, rng, kind(d, k, seed=9), np.float32, 5)
+
+
+@each("d, k", [(70, 70), (100, 70), (150, 70)])
+def test_products_and_factors_in_small_steps(rng, monkeypatch, d, k):
+    for module in dense, orthogonal:
+        monkeypatch.setattr(module, "STEP", 2 * d * k)
+    p, x = gpujl.Orthogonal(d, k, seed=d), rng.standard_normal((5, d), np.float32)
+    assert_close(p(x), x @ spec.matrix(p).T)
 
 
 @each("dtype", [np.bool_, np.int8, np.uint8, np.int16, np.uint32, np.int64])
