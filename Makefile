@@ -12,7 +12,8 @@ BIN := $(VENV)/bin
 # With no GPU the tests need only the compilers: the software device stands in for the rest.
 EXTRAS_demo := $(CUDA)
 EXTRAS_gpu := $(CUDA),numba-$(CUDA)
-EXTRAS_test := checks,dask,formats,plot,sklearn,torch,$(if $(CUDA),$(EXTRAS_gpu),compilers)
+TORCH := $(if $(filter cu12,$(CUDA)),torch-cu12,torch-tested)
+EXTRAS_test := checks,dask,formats,plot,sklearn,$(TORCH),$(if $(CUDA),$(EXTRAS_gpu),compilers)
 EXTRAS_bench := $(EXTRAS_test),peers
 PYTEST := $(BIN)/pytest -q -n auto --dist worksteal
 

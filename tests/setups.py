@@ -12,12 +12,13 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 BESIDE = "scipy ml_dtypes threadpoolctl tqdm pytest pytest-xdist hypothesis pandas pyarrow h5py"
 BESIDE += " safetensors gensim scikit-learn matplotlib polars"
+FRAMEWORKS = "torch==2.11.* dask[array,distributed] onnxruntime onnxscript sentence-transformers"
 CU12 = "nvidia-cuda-nvrtc-cu12 nvidia-cuda-runtime-cu12"
 # The Python, the packages, the driver's CUDA, and the devices on which `gpujl doctor` runs too.
 SETUPS = {
     "colab": (
         "3.13",
-        "numpy==2.1.3 numba==0.61.2 cupy-cuda13x==14.0.1 numba-cuda[cu13]==0.28.2",
+        f"numpy==2.1.3 numba==0.61.2 cupy-cuda13x==14.0.1 numba-cuda[cu13]==0.28.2 {FRAMEWORKS}",
         "13.0",
         [75],
     ),
@@ -30,8 +31,8 @@ SETUPS = {
     "newest": ("3.13", "numpy>=2.5 cupy-cuda13x numba-cuda[cu13]", "13.0", [120]),
     "cupy13": ("3.12", f"cupy-cuda12x==13.6.0 numba-cuda[cu12] {CU12}", "12.2", [86]),
 }
-# These need torch, Dask or the project's tools, which would take gigabytes for each set-up.
-LEFT_OUT = "frameworks test_docs.py test_frozen.py test_packaging.py test_plans.py"
+# These need the project's tools. The others need torch, whose gigabytes only one set-up takes.
+LEFT_OUT, NEED_TORCH = "test_docs.py test_packaging.py", " frameworks test_frozen.py test_plans.py"
 
 
 def run(name):
@@ -59,7 +60,8 @@ def run(name):
         there("tests/device", "--sm", str(arch), "--driver", driver, "gpujl", "doctor")
         for arch in archs
     ]
-    left_out = [f"--ignore=tests/{path}" for path in LEFT_OUT.split()]
+    paths = LEFT_OUT + NEED_TORCH * ("torch" not in packages)
+    left_out = [f"--ignore=tests/{path}" for path in paths.split()]
     only = ["tests/backends/cuda", "tests/device"] if name in ("newest", "cupy13") else left_out
     return there("-m", "pytest", "-q", "-n", "auto", "--dist", "worksteal", *only) and all(doctors)
 
