@@ -1,9 +1,9 @@
 """The first station of a call: is ``x`` a framework's, which has an op of its own, or an array?
 
-``torch.compile`` traces this module. It can follow import statements, but not importlib.
+``torch.compile`` traces this module. It can follow import statements, but not importlib,
+and before torch 2.13 not always a look into ``sys.modules``.
 """
 
-import sys
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,13 @@ from gpujl.maps import LinearMap
 
 def is_torch(x: object) -> bool:
     """Whether it is a tensor, or a list or dict of them, or stands for one in torch.fx."""
-    if "torch" not in sys.modules:
-        return False
     if isinstance(x, (list, tuple, dict)) and len(x):
         x = next(iter(x.values() if isinstance(x, dict) else x))
-    torch = sys.modules["torch"]
-    return hasattr(torch, "fx") and isinstance(x, (torch.Tensor, torch.fx.Proxy))
+    if not hasattr(type(x), "__torch_function__"):
+        return False
+    import torch
+
+    return isinstance(x, (torch.Tensor, torch.fx.Proxy))
 
 
 def is_dask(x: object) -> bool:

@@ -51,7 +51,8 @@ def _as_product(m: LinearMap, x: torch.Tensor) -> torch.Tensor:
     flipped = maps.widths(m)[0] > maps.widths(m)[1]  # Then the transpose's identity is smaller.
     matrix = np.eye(min(m.in_dim, m.out_dim), dtype=f"f{dtype.itemsize}")
     for step in maps.transposed(m) if flipped else [m]:
-        matrix = _execute.on_host(step, matrix, None, None)
+        # The exporter replaces some builtins, which Numba could then neither load nor compile.
+        matrix = _execute.on_host(step, matrix, None, "reference")
     weights = torch.from_numpy(np.ascontiguousarray(matrix.T if flipped else matrix))
     return (x.to(dtype) @ weights.to(x.device)).to(RESULT[x.dtype])
 

@@ -85,6 +85,9 @@ int cudaMemcpyAsync(u64 to, u64 from, u64 size, int, void* stream) { return in_c
 // A runtime refuses a driver of an older major version.
 int cudaRuntimeGetVersion(int* version) { return *version = atoi(getenv("SOFTWARE_DEVICE_RUNTIME")), 0; }
 int cudaGetDeviceCount(int* count) {
+  // A CUDA build of torch has only machine code, so it is shown no device.
+  Dl_info caller;
+  if (dladdr(__builtin_return_address(0), &caller) && strstr(caller.dli_fname, "libc10_cuda")) return *count = 0, 100;
   int version;
   cudaRuntimeGetVersion(&version);
   if (version / 1000 > machine().driver_version / 1000) return 35;

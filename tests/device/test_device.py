@@ -1,5 +1,6 @@
 """The software device itself: it runs others' kernels right, and catches each planted bug."""
 
+import re
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -78,9 +79,16 @@ def test_mma_has_the_layout_that_cute_expects(software, rng, tmp_path, dtype, ki
         pytest.skip("it needs nvidia-cutlass")
     from cuda.core import Program, ProgramOptions
 
-    # CUDA 13's newest libcu++ is too new for CuTe, so CuPy's copy answers to both of its names.
+    # libcu++ 3.2 is too new for CuTe, so the oldest copy at hand answers to both of its names.
     folder = Path(cutlass.submodule_search_locations[0])
-    (tmp_path / "cccl").symlink_to(libcu := next(folder.parent.glob("cupy/**/libcudacxx")))
+    version, libcu = min(
+        (int(re.search(r"define CCCL_VERSION (\d+)", path.read_text())[1]), path.parents[3])
+        for package in ("cupy", "nvidia")
+        for path in folder.parent.glob(f"{package}/**/cuda/std/__cccl/version.h")
+    )
+    if version >= 3_002_000:
+        pytest.skip("it needs an older libcu++")
+    (tmp_path / "cccl").symlink_to(libcu)
     toolkit = folder.parent.glob("nvidia/*/include")
     headers = list(map(str, [folder / "source/include", tmp_path, libcu, *toolkit]))
     options = ProgramOptions(

@@ -60,11 +60,12 @@ MODES = {
     "compiled": lambda f: torch.compile(f, backend="aot_eager", fullgraph=True),
     "exported": lambda f: torch.export.export(Wrapped(lambda x: f(x)), (X * 2,)).module(),
 }
-# torch 2.13 fails on the others even where they hold only a matmul, and is then left in disorder.
+# torch fails on the others even where they hold only a matmul, and is then left in disorder.
 TRACED = {
     "eager": TRANSFORMS,
     "compiled": [name for name in TRANSFORMS if name not in ("functionalize", "linearize")],
-    "exported": ["jvp", "dual numbers", "vjp", "vmap", "jvp of jvp"],
+    "exported": ["vmap"]
+    + ["jvp", "dual numbers", "vjp", "jvp of jvp"] * (torch.__version__ >= "2.13"),
 }
 
 

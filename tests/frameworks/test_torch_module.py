@@ -7,6 +7,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
+from helpers import python
 from torch import func, nn
 from torch.nn.utils import rnn
 from torch.optim import swa_utils
@@ -79,6 +80,17 @@ def test_onnx(tmp_path, dynamo, p):
     torch.onnx.export(model(p), (T[:3],), path, dynamo=dynamo, input_names=["x"], **batch)
     (y,) = onnxruntime.InferenceSession(path).run(None, {"x": T.numpy()})
     np.testing.assert_allclose(y, p(T), atol=1e-5)
+
+
+def test_onnx_as_the_first_use(tmp_path):
+    code = """
+import sys, torch, gpujl.torch
+layer = gpujl.torch.RandomProjection(gpujl.Rotation(100)).eval()
+torch.onnx.export(layer, (torch.ones(3, 100),), sys.argv[1], dynamo=True, verbose=False)
+"""
+    python(code, path := str(tmp_path / "a.onnx"), env={"NUMBA_CACHE_DIR": str(tmp_path)})
+    (y,) = onnxruntime.InferenceSession(path).run(None, {"x": T[:3].numpy()})
+    np.testing.assert_allclose(y, gpujl.Rotation(100)(T[:3]), atol=1e-5)
 
 
 def test_onnx_refuses_a_matrix_that_is_too_large(tmp_path, monkeypatch):
