@@ -45,10 +45,10 @@ test-setups:
 bench: $(VENV)/.for-bench
 	$(BIN)/pytest -q bench --benchmark-quiet
 
-# The headline rows again, with gpujl and OpenBLAS both held to AVX2.
+# The headline rows again, with gpujl and OpenBLAS held to AVX2, which is all that fht_cpu uses.
 bench-avx2: $(VENV)/.for-bench
 	NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+f16c OPENBLAS_CORETYPE=Haswell \
-		$(BIN)/pytest -q bench/test_fjlt.py bench/test_sparse_jl.py --benchmark-quiet
+		$(BIN)/pytest -q bench/test_fwht.py bench/test_fjlt.py bench/test_sparse_jl.py --benchmark-quiet
 
 bench-kernels: $(VENV)/.for-test
 	$(BIN)/python bench/kernels.py
