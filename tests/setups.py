@@ -13,6 +13,7 @@ ROOT = Path(__file__).parents[1]
 BESIDE = "scipy ml_dtypes threadpoolctl tqdm pytest pytest-xdist hypothesis pandas pyarrow h5py"
 BESIDE += " safetensors gensim scikit-learn matplotlib polars"
 FRAMEWORKS = "torch==2.11.* dask[array,distributed] onnxruntime onnxscript sentence-transformers"
+FRAMEWORKS += " mypy"
 CU12 = "nvidia-cuda-nvrtc-cu12 nvidia-cuda-runtime-cu12"
 # The Python, the packages, the driver's CUDA, and the devices on which `gpujl doctor` runs too.
 SETUPS = {

@@ -163,11 +163,16 @@ struct Decoder {
         for (int n = 0; n < 8; ++n) result |= -(table >> n & 1) & (n & 4 ? a : ~a) & (n & 2 ? b : ~b) & (n & 1 ? c : ~c);
         return result;
       });
-    } else if (IS("dp4a")) {
+    } else if (IS("dp4a") || IS("dp2a")) {
+      // `mode` says whether each is signed, whether `a` has two parts, and which bytes of `b` they meet.
       i.mode = (opcode.types[0].family == 's') | (opcode.types.at(1).family == 's') << 1;
+      if (IS("dp2a")) i.mode |= opcode.take_one({"lo", "hi"}) ? 4 + 16 : 4;
       is<u32, u32, u32, u32>([](int mode, u32 a, u32 b, u32 total) {
-        for (int n = 0; n < 32; n += 8)
-          total += (mode & 1 ? int8_t(a >> n) : int(u8(a >> n))) * (mode & 2 ? int8_t(b >> n) : int(u8(b >> n)));
+        const int bits = mode & 4 ? 16 : 8;
+        for (b >>= mode & 16; a; a >>= bits, b >>= 8) {
+          const int part = mode & 1 ? int(a << (32 - bits)) >> (32 - bits) : a & ((1 << bits) - 1);
+          total += part * (mode & 2 ? int8_t(b) : int(u8(b)));
+        }
         return total;
       });
     }
