@@ -87,4 +87,4 @@ def plan(path: Path, curves: dict[str, Sequence[Any]], codes: Sequence[Any]) -> 
             panel.yaxis.set_major_formatter("{x:.0%}")
             panel.set_xlabel("bytes a vector")
             panel.grid(alpha=0.3)
-        left.legend(frameon=False)
+        left.figure.legend(*left.get_legend_handles_labels(), frameon=False, loc="outside right")

@@ -51,7 +51,7 @@ def entries(m: LinearMap, columns: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 _UNTHREADED = 2**16  # Multiply-adds that BLAS does on one thread, whatever its setting.
-_ENTRY_COST = 8  # Of a product by a sparse entry, in dense ones.
+_ENTRY_COST = 12  # Of a product by a sparse entry, in dense ones.
 ALGEBRA = products.host_algebra(entries)
 
 

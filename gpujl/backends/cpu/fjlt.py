@@ -152,7 +152,7 @@ def plan_fjlt(m: LinearMap, given: np.dtype) -> Run[np.ndarray]:
     if fwht.bits(m) <= (fjlt_lanes.MAX_ADJOINT_BITS if m.adjoint else fjlt_lanes.MAX_BITS):
         group, *by_columns = fjlt_lanes.bound(m, dtype, columns, weights)
         kernels = tasks.Kernels(group, lone, VECTOR_BYTES // weights.itemsize // 2 - 1, *by_columns)
-        if VECTOR_BYTES == 64 and not m.adjoint:
+        if VECTOR_BYTES == 64 and not m.adjoint and m.in_dim > fjlt_interleaved.FROM_WIDTH:
             kernels = kernels._replace(
                 many=fjlt_interleaved.bound(m, dtype, columns, weights), most_lone=1
             )

@@ -1,4 +1,4 @@
-"""FJLT and SRHT on narrow rows, four at a time: the kernel for AVX-512.
+"""FJLT and SRHT on four rows at a time: the kernel for AVX-512 at middling widths.
 
 On one row, sampling takes a scalar load and a shuffle for each point, and costs as much as the
 butterflies. With four rows interleaved, one load fetches a point of all four. Interleaving is free:
@@ -52,7 +52,7 @@ from gpujl.backends.cpu.simd import (
 from gpujl.backends.cpu.vectors import I64, VECTOR_BYTES, Vectors
 from gpujl.maps import LinearMap, fjlt, fwht, signs
 
-_LEAST_BITS = 6  # The widest leaf. Narrower rows are padded to it.
+FROM_WIDTH = 3072  # Up to here a row in each lane is faster. Then 16 rows crowd the cache.
 
 
 @intrinsic
@@ -202,6 +202,6 @@ def bound(m: LinearMap, dtype: np.dtype, columns: np.ndarray, weights: np.ndarra
     vector, lane = np.divmod(columns, n)
     places = _plans.kept(((4 * vector + lane % 4) * n + lane // 4 * 4).astype(np.uint32))
     nnz, padded = places.shape
-    bits = max(fwht.bits(m), _LEAST_BITS) + 2
+    bits = fwht.bits(m) + 2
     arguments = Arguments(signs.key(m), fjlt.scale(m), bits, nnz, padded, places, weights)
     return Bound(_forward, dtype, arguments)
