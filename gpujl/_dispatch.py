@@ -1,7 +1,7 @@
 """The first station of a call: is ``x`` a framework's, which has an op of its own, or an array?
 
 ``torch.compile`` traces this module. It can follow import statements, but not importlib,
-and before torch 2.13 not always a look into ``sys.modules``.
+and in torch 2.10 not always a look into ``sys.modules``.
 """
 
 from typing import Any

@@ -172,19 +172,21 @@ template <int = 0> INLINE void finish(const Batch<X, unsigned char>& batch, cons
       return r;
     };
     // A narrow row stays in registers between its norm and its levels. A wide one is read again.
-    constexpr int kTurns = (kWidth + 255) / 256, kHeld = kTurns <= 4 ? kTurns : 0;
-    Pack<float, 8> held[kHeld + !kHeld];
-#pragma unroll(kHeld + !kHeld)
+    constexpr int kTurns = (kWidth + 255) / 256;
+    constexpr bool kNarrow = kTurns <= 4;
+    constexpr int kHeld = kNarrow ? kTurns : 1;
+    Pack<float, 8> held[kHeld];
+#pragma unroll(kHeld)
     for (int turn = 0; turn < kTurns; ++turn) {
       const int i = turn * 256 + threadIdx.x % 32 * 8;
       if (i >= kWidth) break;
-      const Pack<float, 8> r = held[kHeld ? turn : 0] = residual(i, original);
+      const Pack<float, 8> r = held[kNarrow ? turn : 0] = residual(i, original);
 #pragma unroll
       for (int j = 0; j < 8; ++j) squares += r.at[j] * r.at[j];
     }
-    write_code<kBits ? kBits : 1, kHeld + !kHeld>(
+    write_code<kBits ? kBits : 1, kHeld>(
         batch.y + (top + row) * batch.y_stride, kOutDim, a.step, warp_sum(squares), warp_sum(original),
-        [&](int i, int turn) { return kHeld ? held[turn] : residual(i, original); });
+        [&](int i, int turn) { return kNarrow ? held[turn] : residual(i, original); });
   }
 }
 

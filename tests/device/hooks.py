@@ -9,7 +9,7 @@ import re
 import struct
 import subprocess
 import sys
-from functools import partial
+from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
 
@@ -19,7 +19,8 @@ from device import build
 _JUMP = {"x86_64": b"\xff\x25\0\0\0\0", "aarch64": struct.pack("<II", 0x58000050, 0xD61F0200)}
 
 
-def cuda_major():
+@cache
+def _cuda_major():
     """Of the CuPy that is installed."""
     wheels = (d.name for d in metadata.distributions() if d.name.startswith("cupy"))
     return int(re.search(r"\d+", next(wheels, "13"))[0])
@@ -53,7 +54,7 @@ def _load_libraries(folder):
     and all of cuSPARSE, exist by name. Real ones are left in place, as torch may need them."""
     from cuda import pathfinder
 
-    for prefix, major in ("cublas", cuda_major()), ("cusparse", 12):
+    for prefix, major in ("cublas", _cuda_major()), ("cusparse", 12):
         try:
             pathfinder.load_nvidia_dynamic_lib(prefix)
         except pathfinder.DynamicLibNotFoundError:
@@ -103,7 +104,7 @@ class AfterImport:
         if (hook := dict(self.HOOKS).get(name)) is None:
             return None
         assert name not in sys.modules
-        os.environ["SOFTWARE_DEVICE_RUNTIME"] = f"{cuda_major()}000"
+        os.environ["SOFTWARE_DEVICE_RUNTIME"] = f"{_cuda_major()}000"
         if (spec := importlib.machinery.PathFinder.find_spec(name, path)) is None:
             return None
         execute = spec.loader.exec_module

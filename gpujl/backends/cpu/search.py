@@ -82,10 +82,8 @@ def _products(_: Any, rows: Any, step: Any, runs: Any, bits: Any, query: Any, ou
                         b.store(b.add(b.load(total), term), total)
         totals = [b.load(total) for total in sums]
         for bit in 1, 2, 4:  # Each step halves the vectors, and the lanes that a row has in them.
-            low = [INTS.count + (i ^ bit) if i & bit else i for i in range(INTS.count)]
-            high = [INTS.count + i if i & bit else i ^ bit for i in range(INTS.count)]
             pairs = zip(totals[::2], totals[1::2], strict=True)
-            totals = [b.add(v.shuffle(*pair, low), v.shuffle(*pair, high)) for pair in pairs]
+            totals = [b.add(*v.exchange(first, second, bit)) for first, second in pairs]
         eights = (range(i, i + _ROWS) for i in range(0, INTS.count, _ROWS))
         result = reduce(b.add, (v.shuffle(totals[0], totals[0], some) for some in eights))
         b.store(result, b.bitcast(out, result.type.as_pointer()), align=4)

@@ -168,15 +168,19 @@ class Vectors:
             vector = b.trunc(narrow(vector), self.of(I16))
         b.store(vector, b.bitcast(b.gep(pointer, [index]), vector.type.as_pointer()), align=1)
 
+    def exchange(self, first: Any, second: Any, bit: int) -> tuple[Any, Any]:
+        """Swap the lanes of ``first`` whose number has ``bit`` with those of ``second`` without."""
+        n = first.type.count
+        low = [n + (i ^ bit) if i & bit else i for i in range(n)]
+        high = [n + i if i & bit else i ^ bit for i in range(n)]
+        return self.shuffle(first, second, low), self.shuffle(first, second, high)
+
     def transpose(self, rows: list[Any]) -> list[Any]:
         """Swap each bit of the row number with the same bit of the lane number."""
-        rows, n = list(rows), self.lanes
+        rows = list(rows)
         for bit in (1 << level for level in range(len(rows).bit_length() - 1)):
-            low = [n + (i ^ bit) if i & bit else i for i in range(n)]
-            high = [n + i if i & bit else i ^ bit for i in range(n)]
             for r in (r for r in range(len(rows)) if not r & bit):
-                pair = rows[r], rows[r | bit]
-                rows[r], rows[r | bit] = self.shuffle(*pair, low), self.shuffle(*pair, high)
+                rows[r], rows[r | bit] = self.exchange(rows[r], rows[r | bit], bit)
         return rows
 
     def _from_float16(self, top: Any) -> Any:
